@@ -26,6 +26,7 @@ nav:
       - conventions.md
       - spectra.md
       - matching.md
+      - metric.md
       - banks.md
       - symmetries.md
       - search.md

@@ -17,6 +17,8 @@ import jax
 import numpy as np
 import pytest
 
+from tests.search.lalsuite import de405
+
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
@@ -47,7 +49,4 @@ def outside_data():
 
 @pytest.fixture(scope="session")
 def lal_ephemeris():
-    """Paths of the DE405 Earth and Sun tables that LALSuite reads."""
-    pytest.importorskip("lalpulsar")
-    paths = pytest.importorskip("solar_system_ephemerides.paths")
-    return tuple(str(paths.body_ephemeris_path(body, "DE405")) for body in ("earth", "sun"))
+    return de405()

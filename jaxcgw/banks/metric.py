@@ -1,6 +1,5 @@
 """Phase metrics: the covariance, over the data, of the phase's derivatives."""
 
-import re
 from collections.abc import Callable, Sequence
 from functools import partial
 
@@ -8,19 +7,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcgw.banks.coordinates import Coordinates, coordinates
 from jaxcgw.model.band import binary_spread
+from jaxcgw.model.binary import Elements
 from jaxcgw.model.constants import MAX_FREQUENCY
 from jaxcgw.model.observation import Network, Observation, detectors, noise_weights
-from jaxcgw.model.sky import ecliptic_from_equatorial
+from jaxcgw.model.sky import direction, dot
 from jaxcgw.model.source import Source, check_frequency, single
 from jaxcgw.model.wave import Wave
-from jaxcgw.numerics.elementary import TAU
+from jaxcgw.numerics.elementary import TAU, cos_sin
 from jaxcgw.numerics.loops import nan_unless, reversible
 from jaxcgw.numerics.quadrature import Quadrature
 from jaxcgw.support.checks import Real, one_of, require_x64
-
-_ORBIT = ("asini", "period", "t_periapsis", "ecc", "argp")
-_DOTS = {"fdot": "f1", "fddot": "f2", "fdddot": "f3"}
 
 Features = Callable[[Observation, Array], Array]
 """Maps an observation and n times to an array of shape (features, n)."""
@@ -95,61 +93,53 @@ def _sky_metric(network: tuple[Observation, ...], f0: Real, maximize: str) -> Ar
     return nan_unless((f0 > 0) & (f0 <= MAX_FREQUENCY), (g + g.T) / 2)
 
 
-def metric(source: Source, obs: Network, params: Sequence[str]) -> Array:
+def metric(source: Source, obs: Network, params: Sequence[str], *, model: str = "exact") -> Array:
     """The phase metric g at `source`: a small step d in the named parameters loses d . g . d of squared SNR.
 
     Args:
         source: Where in parameter space to take the metric.
         obs: An observation, or a tuple of them.
         params: Any of "f0"; "fdot", "fddot", "fdddot" (or "f1", "f2", ... to any order); "theta" and "phi",
-            or else "ra" and "dec"; and for a binary "asini", "period", "t_periapsis", "ecc" and "argp".
+            or else "ra" and "dec"; and for a binary "asini" and "period", with "t_periapsis", "ecc" and
+            "argp", or else "t_asc", "kappa" and "eta", which suit a nearly circular orbit.
+        model: "exact" differentiates the phase that `phase` and `fstat` use. "lalsuite" differentiates the
+            simpler one behind LALSuite's `ComputeDopplerPhaseMetric`, and so reproduces that function.
     """
     require_x64()
-    if isinstance(params, str) or not len(params):
-        raise ValueError(f"params must be a sequence of names such as ('f0', 'fdot'), got {params!r}")
-    names = tuple(_DOTS.get(name, name) for name in params)
-    for name in names:
-        if not re.fullmatch(r"f(0|[1-9]\d?)", str(name)):
-            one_of("each of params", name, ("f0", *_DOTS, "theta", "phi", "ra", "dec", *_ORBIT))
-        if name in _ORBIT and single(source).binary is None:
-            raise ValueError(f"params names {name!r}, but the source has no binary")
-    if len(set(names)) < len(names) or ({"ra", "dec"} & set(names) and {"theta", "phi"} & set(names)):
-        raise ValueError(
-            f"params must name each parameter once, in one set of sky coordinates, got {params!r}"
-        )
-    return _metric(single(source), detectors(obs), names)
+    one_of("model", model, ("exact", "lalsuite"))
+    return _metric(single(source), detectors(obs), coordinates(source, params, model == "lalsuite"), model)
 
 
-def _displaced(source: Source, names: tuple[str, ...], step: Array) -> Source:
-    """The source with `step` added to the named parameters."""
-    steps = dict(zip(names, step, strict=True))
-    top = max([len(source.spindown), *(int(name[1:]) for name in names if name[1:].isdigit())])
-    rates = [source.f0, *source.spindown] + [0.0] * (top - len(source.spindown))
-    f0, *spindown = (rate + steps.get(f"f{order}", 0.0) for order, rate in enumerate(rates))
-    theta, phi = source.theta + steps.get("theta", 0.0), source.phi + steps.get("phi", 0.0)
-    if "ra" in steps or "dec" in steps:
-        theta, phi = ecliptic_from_equatorial(
-            source.ra + steps.get("ra", 0.0), source.dec + steps.get("dec", 0.0)
-        )
-    binary = source.binary and source.binary.replace(
-        **{name: getattr(source.binary, name) + steps[name] for name in _ORBIT if name in steps}
-    )
-    return source.replace(f0=f0, spindown=spindown, theta=theta, phi=phi, binary=binary)
-
-
-@partial(jax.jit, static_argnums=2)
-def _metric(source: Source, network: tuple[Observation, ...], names: tuple[str, ...]) -> Array:
+@partial(jax.jit, static_argnums=(2, 3))
+def _metric(source: Source, network: tuple[Observation, ...], axes: Coordinates, model: str) -> Array:
     def kernel(params: tuple[Source, tuple[Observation, ...]], _: None) -> Array:
         source, network = params
 
         def gradient(obs: Observation, t: Array) -> Array:
             def cycles(step: Array) -> Array:
-                return Wave.of(_displaced(source, names, step), obs, network[0]).cycles(t)
+                moved, orbit = axes.displaced(source, step)
+                if model == "exact":
+                    return Wave.of(moved, obs, network[0], orbit=orbit).cycles(t)
+                spin = moved.replace(theta=source.theta, phi=source.phi, binary=None)
+                doppler = source.f0 * _simple_lag(moved, orbit, obs, t)
+                return Wave.of(spin, obs, network[0]).cycles(t) + doppler
 
-            return TAU * jax.jacfwd(cycles)(jnp.zeros(len(names))).T
+            return TAU * jax.jacfwd(cycles)(jnp.zeros(len(axes.names))).T
 
         orbit = 0.0 if source.binary is None else 2 * binary_spread(source.binary, 0.0)
         return covariance(gradient, network, orbit)
 
     g = reversible(kernel)((source, network), None)
     return (g + g.T) / 2
+
+
+def _simple_lag(source: Source, orbit: Elements | None, obs: Observation, t: Array) -> Array:
+    """The delays as LALSuite's metric has them: Roemer's, and an orbit's to first order in its eccentricity.
+
+    The orbit is timed by the detector's clock, so the two do not interact.
+    """
+    lag = dot(direction(source.theta, source.phi), obs.locate(t).position)
+    if orbit is None:
+        return lag
+    cos, sin = cos_sin(orbit.longitude + ((obs.epoch - orbit.epoch) + t) / orbit.period)
+    return lag - orbit.asini * sin * (1 + orbit.kappa * cos + orbit.eta * sin)

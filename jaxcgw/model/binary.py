@@ -1,5 +1,7 @@
 """A source's Keplerian orbit about a companion."""
 
+from typing import NamedTuple, Self
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -48,12 +50,34 @@ def peak_speed(binary: Binary) -> Real:
     return TAU * xp.abs(binary.asini) / binary.period * xp.sqrt((1 + binary.ecc) / (1 - binary.ecc))
 
 
-def orbit_delay(binary: Binary, since_periapsis: Array) -> Array:
+class Elements(NamedTuple):
+    """An orbit in Laplace and Lagrange's elements, which stay distinct as it becomes circular.
+
+    (kappa, eta) is ecc (cos argp, sin argp).
+    """
+
+    asini: Real
+    period: Real
+    epoch: Real
+    longitude: Real
+    """The mean angle from the ascending node at `epoch`, in cycles."""
+    kappa: Real
+    eta: Real
+
+    @classmethod
+    def of(cls, binary: Binary) -> Self:
+        """The elements of `binary` at its periapsis."""
+        kappa, eta = binary.ecc * jnp.cos(binary.argp), binary.ecc * jnp.sin(binary.argp)
+        return cls(binary.asini, binary.period, binary.t_periapsis, binary.argp / TAU, kappa, eta)
+
+
+def orbit_delay(orbit: Elements, since_epoch: Array) -> Array:
     """Light travel time across the orbit for the wavefront that reaches the barycentre at the given time."""
-    along = binary.asini * jnp.sin(binary.argp)
-    across = binary.asini * jnp.cos(binary.argp) * jnp.sqrt(1 - binary.ecc**2)
-    rate = jnp.where(binary.period > 0, TAU / binary.period, jnp.nan)
-    # Arrival time is emission time plus the delay; in the eccentric anomaly that is again Kepler's equation.
-    mean = (since_periapsis + along * binary.ecc) / binary.period
-    cos, sin = cos_sin(solve_kepler(mean, binary.ecc - rate * across, -rate * along))
-    return along * (cos - binary.ecc) + across * sin
+    asini, period, _, longitude, kappa, eta = orbit
+    squash = kappa / (1 + jnp.sqrt(1 - kappa**2 - eta**2))
+    along, across, offset = asini * squash * eta, asini * (1 - squash * kappa), asini * eta
+    rate = jnp.where(period > 0, TAU / period, jnp.nan)
+    # Arrival time is emission time plus the delay; in the eccentric longitude that is Kepler's equation.
+    mean = longitude + (since_epoch + offset) / period
+    cos, sin = cos_sin(solve_kepler(mean, kappa - rate * across, -eta - rate * along))
+    return along * cos + across * sin - offset

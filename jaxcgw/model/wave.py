@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcgw.model.binary import Binary, orbit_delay
+from jaxcgw.model.binary import Binary, Elements, orbit_delay
 from jaxcgw.model.constants import AU, MAX_FREQUENCY, SUN_MASS, SUN_RADIUS
 from jaxcgw.model.observation import Observation, Place
 from jaxcgw.model.sky import Vector, direction, dot
@@ -41,6 +41,7 @@ class Wave(Pytree):
         taylor: Phase in cycles as a polynomial in `t + lag(t)`, lowest power first, without its `f0` term.
         turns: The whole cycles dropped from `taylor[0]`.
         origin: What `lag` subtracts from the delays: their value at t = 0 if `ref_time` is None, else zero.
+        orbit: The elements that the phase is computed from. `binary` serves to bound its band.
     """
 
     obs: Observation
@@ -50,23 +51,32 @@ class Wave(Pytree):
     turns: Real
     origin: Real
     binary: Binary | None
+    orbit: Elements | None
 
     @classmethod
     def of(
-        cls, source: Source, obs: Observation, first: Observation | None = None, n: Vector | None = None
+        cls,
+        source: Source,
+        obs: Observation,
+        first: Observation | None = None,
+        n: Vector | None = None,
+        orbit: Elements | None = None,
     ) -> Self:
         """The wave of `source` in `obs`, or of copies of it from the array of directions `n`.
 
-        In a network, `first` is the detector that `ref_time=None` refers to.
+        In a network, `first` is the detector that `ref_time=None` refers to. An `orbit` stands in for that
+        of `source.binary`, and must be close to it.
         """
         f0 = jnp.where((source.f0 > 0) & (source.f0 <= MAX_FREQUENCY), source.f0, jnp.nan)
         rates = (f0, *source.spindown)
         n = direction(jnp.asarray(source.theta), jnp.asarray(source.phi)) if n is None else n
         alone = first is None or first is obs
         first = obs if first is None else first
+        if orbit is None and source.binary is not None:
+            orbit = Elements.of(source.binary)
         origin = jnp.zeros(())
         if source.ref_time is None:
-            origin = cls(first, n, f0, (), 0.0, 0.0, source.binary).lag(jnp.zeros(()))
+            origin = cls(first, n, f0, (), 0.0, 0.0, source.binary, orbit).lag(jnp.zeros(()))
         if source.ref_time is None and alone:
             whole, rest, shifted = jnp.zeros(()), 0.0, [jnp.zeros(()), *source.spindown]
         else:
@@ -79,7 +89,8 @@ class Wave(Pytree):
             ]
         constant = source.phi0 / TAU + fractional(whole) + rest
         taylor = (constant, *(rate / math.factorial(order) for order, rate in enumerate(shifted, 1)))
-        return cls(obs, n, f0, taylor, lax.stop_gradient(whole - fractional(whole)), origin, source.binary)
+        turns = lax.stop_gradient(whole - fractional(whole))
+        return cls(obs, n, f0, taylor, turns, origin, source.binary, orbit)
 
     def detuned(self, shift: Real, since: Real | None = None) -> Self:
         """The wave of a source `shift` hertz higher, with the same phase where `since + t + lag` is zero."""
@@ -90,8 +101,8 @@ class Wave(Pytree):
     def lag(self, t: Array, place: Place | None = None) -> Array:
         """The source's own time less `t`. Pass `place` if `obs.locate(t)` is at hand."""
         delay = barycentric_delay(self.n, self.obs.locate(t) if place is None else place)
-        if self.binary is not None:
-            delay -= orbit_delay(self.binary, (self.obs.epoch - self.binary.t_periapsis) + t + delay)
+        if self.orbit is not None:
+            delay -= orbit_delay(self.orbit, (self.obs.epoch - self.orbit.epoch) + t + delay)
         return delay - self.origin
 
     def modulation(self, t: Array, place: Place | None = None) -> Array:

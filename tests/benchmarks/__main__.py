@@ -3,6 +3,6 @@
 import subprocess
 import sys
 
-for name in ("kernels", "growth", "banks", "fstat"):
+for name in ("kernels", "growth", "banks", "fstat", "metric"):
     print(f"\n== {name}", flush=True)
     subprocess.run([sys.executable, "-m", f"tests.benchmarks.{name}"], check=True)

@@ -29,12 +29,6 @@ CASES = {
 }
 
 
-def _ephemeris():
-    from solar_system_ephemerides.paths import body_ephemeris_path
-
-    return tuple(str(body_ephemeris_path(body, "DE405")) for body in ("earth", "sun"))
-
-
 def _source():
     import jaxcgw as cgw
 
@@ -102,16 +96,16 @@ def _theirs(pattern):
     """Templates a second for each case, and 2F at the first frequencies by each method."""
     import jax
 
-    from tests.search.lalsuite import Fstat, doppler
+    from tests.search.lalsuite import Fstat, de405, doppler
 
     source, size, cover = (
         _source().replace(f0=F_MIN),
         round(WIDTH / STEP),
         (F_MIN - 0.012, F_MIN + WIDTH + 0.012),
     )
-    demod = Fstat(pattern, _ephemeris(), cover, step=STEP)
-    resamp = Fstat(pattern, _ephemeris(), cover, step=STEP, method="RESAMP_BEST")
-    exact = Fstat(pattern, _ephemeris(), cover, step=STEP, method="DEMOD_GENERIC", Dterms=128)
+    demod = Fstat(pattern, de405(), cover, step=STEP)
+    resamp = Fstat(pattern, de405(), cover, step=STEP, method="RESAMP_BEST")
+    exact = Fstat(pattern, de405(), cover, step=STEP, method="DEMOD_GENERIC", Dterms=128)
     scattered = _scattered()
     anywhere = [doppler(jax.tree.map(lambda leaf, i=i: leaf[i], scattered)) for i in range(256)]
     jobs = {
@@ -150,15 +144,13 @@ def main():
     import jax
     import numpy as np
 
-    from tests.search.lalsuite import make_sfts
+    from tests.search.lalsuite import de405, make_sfts
 
     jax.config.update("jax_enable_x64", True)
     cores, times = sorted(os.sched_getaffinity(0))[:2], START + np.arange(0, DURATION, SFT)
     with tempfile.TemporaryDirectory() as folder:
         band = (F_MIN - 0.15, F_MIN + WIDTH + 0.15)
-        pattern = make_sfts(
-            Path(folder), _ephemeris(), {"H1": times, "L1": times}, SFT, band, source=_source()
-        )
+        pattern = make_sfts(Path(folder), de405(), {"H1": times, "L1": times}, SFT, band, source=_source())
         rates, demod, resamp, exact = _theirs(pattern)
         runs = {
             machine: _on_cores(cores[:count], devices, pattern)

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxcgw.model.binary import orbit_delay
+from jaxcgw.model.binary import Elements, orbit_delay
 from jaxcgw.model.constants import AU, SPEED_OF_LIGHT, SUN_MASS
 from jaxcgw.model.detector import DETECTORS
 from jaxcgw.model.ephemeris import LAST_GPS
@@ -170,7 +170,7 @@ def test_a_wavefront_arrives_when_keplers_laws_say(rng, ecc):
     true_anomaly = 2 * np.arctan(np.sqrt((1 + ecc) / (1 - ecc)) * np.tan(anomaly / 2))
     depth = orbit.asini * (1 - ecc * np.cos(anomaly)) * np.sin(orbit.argp + true_anomaly)
     np.testing.assert_allclose(
-        jax.jit(orbit_delay)(orbit, emitted + depth), depth, rtol=0, atol=1e-12 * orbit.asini
+        jax.jit(orbit_delay)(Elements.of(orbit), emitted + depth), depth, rtol=0, atol=1e-12 * orbit.asini
     )
 
 

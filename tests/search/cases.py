@@ -57,3 +57,33 @@ def noise_free_two_f(source, template, begin=0.0, end=2 * DAY):
         basis.append(weight * np.array(cgw.antenna_pattern(template, obs, t)))
     signal, basis = np.concatenate(signal), np.hstack(basis).T
     return np.sum(np.abs(basis @ np.linalg.lstsq(basis, signal)[0]) ** 2)
+
+
+SPIN_AND_SKY = ("f0", "fdot", "fddot", "ra", "dec")
+NODE_ORBIT = ("asini", "period", "t_asc", "kappa", "eta")
+
+
+def random_search(rng, detectors, binary):
+    """A source, each detector's noise, a start and a duration of half a day to 30 days."""
+
+    def spread(low, high):
+        return float(np.exp(rng.uniform(np.log(low), np.log(high))))
+
+    start, duration, period = (
+        int(rng.uniform(8e8, 1.45e9)),
+        int(DAY * spread(0.5, 30)),
+        DAY * spread(0.08, 20),
+    )
+    asini, ecc = period * spread(1e-5, 1e-3) / (2 * np.pi), float(rng.choice([0, 1e-4, 0.01, 0.1, 0.5]))
+    source = cgw.Source.from_equatorial(
+        spread(20, 1500),
+        rng.uniform(0, 2 * np.pi),
+        np.arcsin(rng.uniform(-1, 1)),
+        spindown=(-spread(1e-12, 1e-9), 0.0),
+        ref_time=start + float(rng.choice([0, duration // 2, -365 * DAY, -3650 * DAY])),
+        binary=cgw.Binary(asini, period, start + rng.uniform(-1e6, 1e6), ecc, rng.uniform(0, 6.28))
+        if binary
+        else None,
+    )
+    names = rng.permutation(["H1", "L1", "V1"])[:detectors].tolist()
+    return source, {name: spread(1, 3) for name in names}, start, duration

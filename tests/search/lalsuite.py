@@ -1,5 +1,8 @@
 """LALSuite's signals and F-statistic, as an independent answer."""
 
+import math
+from functools import cache
+
 import numpy as np
 import pytest
 
@@ -8,6 +11,18 @@ from tests.io.lalsuite import run_program
 
 def _modules():
     return pytest.importorskip("lal"), pytest.importorskip("lalpulsar")
+
+
+def de405():
+    """Paths of the DE405 Earth and Sun tables that LALSuite reads."""
+    _modules()
+    paths = pytest.importorskip("solar_system_ephemerides.paths")
+    return tuple(str(paths.body_ephemeris_path(body, "DE405")) for body in ("earth", "sun"))
+
+
+@cache
+def _tables(ephemeris):
+    return _modules()[1].InitBarycenter(*ephemeris)
 
 
 def make_sfts(folder, ephemeris, starts, duration, band, *, asd=1e-23, source=None, seed=1):
@@ -72,7 +87,7 @@ class Fstat:
             settings.assumeSqrtSX = floor
         for name, value in options.items():
             setattr(settings, name, value)
-        self.ephemeris = self.lalpulsar.InitBarycenter(*ephemeris)
+        self.ephemeris = _tables(ephemeris)
         self.input = self.lalpulsar.CreateFstatInput(catalog, *band, step, self.ephemeris, settings)
         self.results = self.lalpulsar.FstatResults()
 
@@ -86,7 +101,13 @@ class Fstat:
 
 
 _COORDINATES = {"f0": "FREQ", "fdot": "F1DOT", "fddot": "F2DOT", "ra": "ALPHA", "dec": "DELTA"}
-_COORDINATES |= {"asini": "ASINI", "period": "PORB", "t_periapsis": "TASC"}
+_COORDINATES |= {"asini": "ASINI", "period": "PORB", "t_asc": "TASC", "kappa": "KAPPA", "eta": "ETA"}
+
+
+def scaled_error(ours, theirs):
+    """The largest difference between two metrics, each element scaled by the diagonal."""
+    size = np.sqrt(np.diag(theirs))
+    return np.abs((ours - theirs) / np.outer(size, size)).max()
 
 
 def phase_metric(source, noise, start, duration, params, ephemeris):
@@ -103,8 +124,26 @@ def phase_metric(source, noise, start, duration, params, ephemeris):
     )
     lalpulsar.ParseMultiLALDetector(job.multiIFO, list(noise))
     job.multiNoiseFloor.length = len(noise)
-    job.multiNoiseFloor.sqrtSn[: len(noise)] = list(noise.values())
+    # Despite its name, this function takes the field as each detector's weight.
+    job.multiNoiseFloor.sqrtSn[: len(noise)] = [asd**-2 for asd in noise.values()]
     job.signalParams.Doppler = doppler(source)
     job.projectCoord, job.approxPhase = -1, False
-    result = lalpulsar.ComputeDopplerPhaseMetric(job, lalpulsar.InitBarycenter(*ephemeris))
+    result = lalpulsar.ComputeDopplerPhaseMetric(job, _tables(ephemeris))
     return np.array(result.g_ij.data)
+
+
+def signal_phase(source, detector, times, ephemeris):
+    """The phase at these whole GPS times, from the timing that LALSuite's F-statistic uses."""
+    lal, lalpulsar = _modules()
+    stamps, sky, point = lalpulsar.CreateTimestampVector(len(times)), lal.SkyPosition(), doppler(source)
+    for index, time in enumerate(times):
+        stamps.data[index] = lal.LIGOTimeGPS(int(time))
+    sky.longitude, sky.latitude, sky.system = point.Alpha, point.Delta, lal.COORDINATESYSTEM_EQUATORIAL
+    states = lalpulsar.GetDetectorStates(stamps, lalpulsar.GetSiteInfo(detector), _tables(ephemeris), 0.0)
+    clock = lalpulsar.GetSSBtimes(states, sky, point.refTime, lalpulsar.SSBPREC_RELATIVISTIC)
+    # The orbit is solved to a milliradian of phase, so a high frequency makes it precise.
+    point.fkdot = np.pad([1e7], (0, 6))
+    clock = lalpulsar.AddBinaryTimes(clock, point)
+    tau = np.array(clock.DeltaT.data)
+    rates = enumerate((source.f0, *source.spindown), 1)
+    return 2 * np.pi * sum(rate * tau**order / math.factorial(order) for order, rate in rates)

@@ -3,16 +3,19 @@ import numpy as np
 import pytest
 
 import jaxcgw as cgw
-from tests import quadrature
 from tests.search import lalsuite
-from tests.search.cases import DAY, SOURCE, START, STARTS, TIGHT_ORBIT, network
-
-SPIN_AND_SKY = ("f0", "fdot", "fddot", "ra", "dec")
-
-
-def scaled_error(ours, theirs):
-    size = np.sqrt(np.diag(theirs))
-    return np.abs((ours - theirs) / np.outer(size, size)).max()
+from tests.search.cases import (
+    DAY,
+    NODE_ORBIT,
+    SOURCE,
+    SPIN_AND_SKY,
+    START,
+    STARTS,
+    TIGHT_ORBIT,
+    network,
+    random_search,
+)
+from tests.search.lalsuite import scaled_error
 
 
 @pytest.mark.parametrize(
@@ -26,33 +29,54 @@ def test_matches_lalsuite(lal_ephemeris, detector, days, f0, ra, dec, ref_days):
     assert scaled_error(ours, theirs) < 0.01
 
 
-def test_orbit_in_a_network_matches_lalsuite(lal_ephemeris):
-    # LALSuite's metric times an orbit by the detector's clock. That is right only near the ecliptic poles,
-    # and it leaves out how the orbit couples to the direction, which the next two tests cover.
-    source = cgw.Source(100.0, 0.01, 1.0, ref_time=START + DAY, binary=cgw.Binary(1.4, 68_023.0, START + DAY))
-    noise, params = {"H1": 1.0, "L1": 2.0}, ("f0", "asini", "period", "t_periapsis")
-    detectors = [cgw.Observation.from_gps(name, START, 3 * DAY, noise_asd=asd) for name, asd in noise.items()]
-    theirs = lalsuite.phase_metric(source, noise, START, 3 * DAY, params, lal_ephemeris)
-    assert scaled_error(cgw.metric(source, detectors, params), theirs) < 0.01
+def test_a_network_with_unequal_noise_matches_lalsuite(lal_ephemeris):
+    source, noise = SOURCE.replace(ref_time=START), {"H1": 1.0, "V1": 2.0}
+    detectors = [cgw.Observation.from_gps(name, START, DAY // 2, noise_asd=noise[name]) for name in noise]
+    theirs = lalsuite.phase_metric(source, noise, START, DAY // 2, SPIN_AND_SKY, lal_ephemeris)
+    # Weighting the detectors alike would differ by 12%. The two ephemerides part by under 1e-3.
+    assert scaled_error(cgw.metric(source, detectors, SPIN_AND_SKY), theirs) < 1e-3
 
 
-def test_lalsuites_orbit_metric_is_ours_with_the_orbit_on_the_detectors_clock(lal_ephemeris):
-    obs, middle = cgw.Observation.from_gps("H1", START, 3 * DAY), START + DAY
-    source = cgw.Source.from_equatorial(
-        100.0, 1.0, 0.5, ref_time=middle, binary=cgw.Binary(1.4, 68_023.0, middle)
-    )
-    t, weights = quadrature.nodes(obs, 1e-4)
+def test_the_lalsuite_model_gives_lalsuites_metric_for_any_orbit(lal_ephemeris, rng):
+    params, errors = SPIN_AND_SKY + NODE_ORBIT, []
+    while len(errors) < 5:
+        source, noise, start, duration = random_search(rng, 2, binary=True)
+        # LALSuite fails on a nearly singular metric, as of part of an orbit or about a distant ref_time.
+        if source.binary.period < duration < 8 * DAY and source.ref_time >= start:
+            detectors = [cgw.Observation.from_gps(d, start, duration, noise_asd=noise[d]) for d in noise]
+            theirs = lalsuite.phase_metric(source, noise, start, duration, params, lal_ephemeris)
+            errors.append(scaled_error(cgw.metric(source, detectors, params, model="lalsuite"), theirs))
+    assert max(errors) < 1e-3
 
-    def phase(x):
-        f0, ra, dec, asini, period, periapsis = x
-        isolated = cgw.phase(cgw.Source.from_equatorial(f0, ra, dec, ref_time=middle), obs, t)
-        return isolated - 2 * np.pi * f0 * asini * jax.numpy.sin(2 * np.pi * (t - periapsis) / period)
 
-    gradients = jax.jit(jax.jacfwd(phase))(np.array([100.0, 1.0, 0.5, 1.4, 68_023.0, DAY]))
-    params = ("f0", "ra", "dec", "asini", "period", "t_periapsis")
+def test_the_lalsuite_model_holds_the_node_and_the_frequency_at_ref_time(lal_ephemeris):
+    # The frequency has fallen by 2% since ref_time, and the node is most of an orbit before periapsis.
+    orbit = cgw.Binary(1.4, 68_023.0, START + DAY, 0.1, 5.0)
+    source = SOURCE.replace(f0=30.0, spindown=(-1e-9,), ref_time=START - 6e8, binary=orbit)
+    obs, params = cgw.Observation.from_gps("H1", START, 3 * DAY), ("f0", "ra", "period")
     theirs = lalsuite.phase_metric(source, {"H1": 1.0}, START, 3 * DAY, params, lal_ephemeris)
-    # The two ephemerides part by about 1e-4 in any metric.
-    assert scaled_error(np.cov(gradients.T, aweights=weights, bias=True), theirs) < 2e-4
+    assert scaled_error(cgw.metric(source, obs, params, model="lalsuite"), theirs) < 1e-3
+
+
+@pytest.mark.parametrize(("ecc", "argp"), [(0.0, 0.0), (1e-4, 4.0), (0.5, 2.0)])
+def test_the_exact_model_matches_the_timing_of_lalsuites_f_statistic(lal_ephemeris, ecc, argp):
+    centre = {"f0": 100.0, "ra": 1.0, "dec": 0.5, "asini": 1.4, "period": 68_023.0, "t_asc": START + DAY}
+    centre |= {"kappa": ecc * np.cos(argp), "eta": ecc * np.sin(argp)}
+    steps = dict(zip(centre, (1e-4, 1e-3, 1e-3, 1e-2, 1.0, 8.0, 1e-3, 1e-3), strict=True))
+
+    def source(f0, ra, dec, asini, period, t_asc, kappa, eta):
+        argp = np.arctan2(eta, kappa)
+        orbit = cgw.Binary(asini, period, t_asc + period * argp / (2 * np.pi), np.hypot(kappa, eta), argp)
+        return cgw.Source.from_equatorial(f0, ra, dec, ref_time=START + DAY, binary=orbit)
+
+    def phase(name, step):
+        moved = source(**centre | {name: centre[name] + step})
+        return lalsuite.signal_phase(moved, "H1", START + np.arange(30, 3 * DAY, 60), lal_ephemeris)
+
+    expected = np.cov([(phase(name, h) - phase(name, -h)) / (2 * h) for name, h in steps.items()], bias=True)
+    ours = cgw.metric(source(**centre), cgw.Observation.from_gps("H1", START, 3 * DAY), tuple(steps))
+    # Central differences with these steps are good to about 1e-5.
+    assert scaled_error(ours, expected) < 1e-4
 
 
 def test_orbit_and_network_with_gaps_match_finite_differences_of_the_phase():
@@ -105,3 +129,11 @@ def test_jit_vmap_and_grad():
 def test_bad_params_are_refused(params, cause):
     with pytest.raises(ValueError, match=cause):
         cgw.metric(SOURCE, network(), params)
+
+
+def test_mixed_orbit_coordinates_and_unknown_models_are_refused():
+    source = SOURCE.replace(binary=TIGHT_ORBIT)
+    with pytest.raises(ValueError, match="not both"):
+        cgw.metric(source, network(), ("t_asc", "ecc"))
+    with pytest.raises(ValueError, match="model must be"):
+        cgw.metric(source, network(), ("f0",), model="lal")
