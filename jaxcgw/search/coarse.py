@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable, Iterator
 from functools import partial
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -16,12 +17,13 @@ from jaxcgw.numerics.sharding import replicate, share_out
 from jaxcgw.search.dataset import Dataset
 from jaxcgw.search.narrowband import Narrowband, narrow_band
 from jaxcgw.search.plan import Plan
-from jaxcgw.search.resampling import Layout, choose_layout, resample
+from jaxcgw.search.resampling import SAMPLES_AT_ONCE, Layout, choose_layout, resample
 from jaxcgw.search.toplist import Toplist
 from jaxcgw.support.files import PathLike
 
 _SAMPLES_A_CALL = 2**21
-_SAMPLES_AT_ONCE = 2**16
+_SAMPLES_A_RUN = 2**23
+_LONGEST_RUN = 16
 _CHECKPOINT_SECONDS = 2.0
 _CHECKPOINT_SHARE = 0.02
 """The most of the time that goes on writing checkpoints."""
@@ -58,17 +60,23 @@ def _batches(data: Dataset, plan: Plan, toplist: Toplist, mesh: Mesh | None) -> 
         low = plan.space.received(data, grid.start, grid.start)[0]
         band = narrow_band(data, plan.space.coherence_time, low, width)
         layout = choose_layout(plan.templates(np.zeros((), int), 0), grid, band.width, band.window)
-        length = max(layout.blocks * layout.block, size)
-        batch = min(max(_SAMPLES_A_CALL // (length * plan.stretches), 1), -(-plan.rows // devices))
-        together = min(max(_SAMPLES_AT_ONCE // length, 1), batch)
+        length = layout.length(grid)
+        runs = _Runs.of(len(plan.fdots), min(_LONGEST_RUN, max(_SAMPLES_A_RUN // length, 1)))
+        count, samples = len(plan.theta) * len(runs.spins), length * runs.spins.shape[1]
+        batch = min(max(_SAMPLES_A_CALL // (samples * plan.stretches), 1), -(-count // devices))
+        together = min(max(SAMPLES_AT_ONCE // samples, 1), batch)
         batch = devices * together * -(-batch // together)
         common = jax.device_put((band, grid)) if mesh is None else replicate((band, grid), mesh)
 
-        for first in range(toplist.done - part * plan.rows, plan.rows, batch):
-            rows = np.arange(first, min(first + batch, plan.rows))
-            templates = replicate(plan.templates(np.resize(rows, batch), 0), mesh)
-            found = _loudest(common, templates, layout, plan.cell, together, mesh)
-            two_f, place, held = (np.asarray(array)[: len(rows)].T for array in found)
+        begin = toplist.done - part * plan.rows
+        for first in range(runs.holding(begin), count, batch):
+            rows = runs.rows(np.resize(np.arange(first, min(first + batch, count)), batch))
+            items = replicate((plan.templates(rows[:, 0], 0), plan.fdots[rows % len(plan.fdots)]), mesh)
+            found = _loudest(common, items, layout, plan.cell, together, mesh)
+            # Padding repeats rows, and a checkpoint may have been written in the middle of a run.
+            rows, index = np.unique(rows, return_index=True)
+            rows, index = rows[rows >= begin], index[rows >= begin]
+            two_f, place, held = (np.concatenate(np.asarray(array))[index].T for array in found)
             if not held.all():
                 raise ValueError("the orbit is too fast to search: its speed must be under 2% of c")
             frequency = part * size + plan.cell * np.arange(cells)[:, None] + place
@@ -76,23 +84,45 @@ def _batches(data: Dataset, plan: Plan, toplist: Toplist, mesh: Mesh | None) -> 
             yield
 
 
+class _Runs(NamedTuple):
+    """The plan's rows, in runs of one direction and neighbouring spin-downs, which share a resampling."""
+
+    spindowns: int
+    spins: np.ndarray
+    """The spin-downs in each run of a direction. The last one is repeated to fill its run."""
+
+    @classmethod
+    def of(cls, spindowns: int, longest: int) -> Self:
+        count = -(-spindowns // longest)
+        spins = np.arange(count * -(-spindowns // count)).reshape(count, -1)
+        return cls(spindowns, np.minimum(spins, spindowns - 1))
+
+    def holding(self, row: int) -> int:
+        direction, spin = divmod(row, self.spindowns)
+        return direction * len(self.spins) + spin // self.spins.shape[1]
+
+    def rows(self, runs: np.ndarray) -> np.ndarray:
+        direction, run = np.divmod(runs, len(self.spins))
+        return direction[:, None] * self.spindowns + self.spins[run]
+
+
 @partial(jax.jit, static_argnums=(2, 3, 4, 5))
 def _loudest(
     common: tuple[Narrowband, FrequencyGrid],
-    templates: Source,
+    runs: tuple[Source, Array],
     layout: Layout,
     cell: int,
     together: int,
     mesh: Mesh | None,
 ) -> tuple[Array, Array, Array]:
-    """Each template's largest 2F in each cell, its place there, and whether the data held the template."""
+    """For each run and spin-down: each cell's largest 2F, its place, and whether the data held them all."""
 
-    def local(common: tuple[Narrowband, FrequencyGrid], templates: Source) -> tuple[Array, Array, Array]:
-        def one(template: Source) -> tuple[Array, Array, Array]:
-            two_f, held = resample(template, *common, layout)
+    def local(common: tuple[Narrowband, FrequencyGrid], runs: tuple[Source, Array]) -> tuple[Array, ...]:
+        def one(template: Source, fdot: Array) -> tuple[Array, Array, Array]:
+            two_f, held = resample(template.replace(spindown=(fdot,)), *common, layout)
             cells = two_f.reshape(-1, cell)
             return jnp.max(cells, axis=1), jnp.argmax(cells, axis=1), held
 
-        return lax.map(one, templates, batch_size=together)
+        return lax.map(lambda run: jax.vmap(one, (None, 0))(*run), runs, batch_size=together)
 
-    return share_out(local, common, templates, mesh)
+    return share_out(local, common, runs, mesh)

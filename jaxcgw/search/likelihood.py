@@ -1,10 +1,15 @@
 """The sums that the likelihood of a signal's four amplitudes depends on, and its maximum over them."""
 
 import operator
+from collections.abc import Sequence
+from functools import reduce
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax import Array, lax
+
+from jaxcgw.support.checks import Real
 
 _RIDGE = 1e-9
 """Keeps 2F finite where the data are too short to tell the two polarisations apart."""
@@ -26,11 +31,16 @@ class Projections(NamedTuple):
         return self.aa + ridge, self.bb + ridge, self.ab
 
     @property
+    def normalised(self) -> tuple[Array, Array]:
+        """The two independent blends of `fa` and `fb` whose powers add up to 2F."""
+        aa, bb, ab = self.gram
+        rest = self.fb - scaled(ab / aa, self.fa)
+        return scaled(jnp.sqrt(2 / aa), self.fa), scaled(jnp.sqrt(2 / (bb - ab * ab / aa)), rest)
+
+    @property
     def two_f(self) -> Array:
         """Twice the log of the likelihood ratio, at the best amplitudes."""
-        aa, bb, ab = self.gram
-        rest = self.fb - ab / aa * self.fa
-        return 2 / aa * _power(self.fa) + 2 / (bb - ab * ab / aa) * _power(rest)
+        return total_power(self.normalised)
 
 
 def added(total: Any, terms: Any) -> Any:
@@ -38,10 +48,11 @@ def added(total: Any, terms: Any) -> Any:
     return jax.tree.map(operator.add, total, terms)
 
 
-def scaled(factor: Array, z: Array) -> Array:
+def scaled(factor: Real, z: Array) -> Array:
     """A real `factor` times a complex `z`, in two products where JAX would take four."""
     return lax.complex(factor * z.real, factor * z.imag)
 
 
-def _power(z: Array) -> Array:
-    return z.real**2 + z.imag**2
+def total_power(parts: Sequence[Array]) -> Array:
+    """The sum of the squared moduli."""
+    return reduce(operator.add, (z.real**2 + z.imag**2 for z in parts))

@@ -15,15 +15,19 @@ from jaxcgw.model.earth import EarthState
 from jaxcgw.model.source import Source
 from jaxcgw.model.wave import Wave
 from jaxcgw.numerics.elementary import horner, phasor
+from jaxcgw.numerics.long_fft import LongFFT
 from jaxcgw.numerics.sampling import fast_length
-from jaxcgw.search.batching import once
-from jaxcgw.search.likelihood import Projections, added, scaled
+from jaxcgw.search.batching import in_groups, once
+from jaxcgw.search.likelihood import Projections, added, scaled, total_power
 from jaxcgw.search.narrowband import Narrowband, Series
 from jaxcgw.search.spline import spline_value, turned_back
 from jaxcgw.support.checks import Real, concrete
 
 MAX_LENGTH = 2**26
 """The longest transform. It takes some 6 GB."""
+
+SAMPLES_AT_ONCE = 2**16
+"""About as many as a CPU's cache holds, with all that is made of them."""
 
 _NODE_SPACING = 600.0
 """Seconds between evaluations of the model. Interpolation then errs by 2e-6 cycles, and 0.1% of the beam."""
@@ -42,6 +46,11 @@ class Layout(NamedTuple):
     fft_length: int | None
     """None selects the chirp transform, which takes any frequency step but costs more."""
 
+    def length(self, grid: FrequencyGrid) -> int:
+        """The most points in any array of a stretch."""
+        count = self.blocks * self.block
+        return max(count, self.fft_length or count + grid.size)
+
 
 def choose_layout(template: Source, grid: FrequencyGrid, width: float, window: float) -> Layout:
     """Sizes for data `width` hertz wide, whose coherent stretches last up to `window` seconds."""
@@ -53,21 +62,35 @@ def choose_layout(template: Source, grid: FrequencyGrid, width: float, window: f
     block = min(block - block % 8 or block, 512)
     block = block if template.binary is None else min(block, _ORBIT_BLOCK)
     blocks = math.ceil(window * (1 + _SPEEDS[template.binary is not None]) * rate / block)
-    if (longest := max(blocks * block, length or blocks * block + grid.size)) > MAX_LENGTH:
+    layout = Layout(blocks, block, length)
+    if (longest := layout.length(grid)) > MAX_LENGTH:
         raise ValueError(
             f"this band takes a transform of {longest:.3g} points, over the limit of {MAX_LENGTH:.3g}; "
             "split the grid, and read only the band of data that each part needs"
         )
-    return Layout(blocks, block, length)
+    return layout
 
 
 @partial(jax.jit, static_argnums=3)
 def resample(template: Source, data: Narrowband, grid: FrequencyGrid, layout: Layout) -> tuple[Array, Array]:
-    """2F at each frequency of `grid`, summed over the stretches, and whether the data hold them all."""
+    """2F at each frequency of `grid`, summed over the stretches, and whether the data hold them all.
+
+    The samples depend on the direction and the orbit alone, so a `vmap` over spin-downs takes them once.
+    """
     template = template.replace(f0=grid.start, psi=0.0, phi0=0.0)
     wave, step = Wave.of(template, data.obs, data.first), lax.stop_gradient(grid.step)
     spacing = 1 / (data.width if layout.fft_length is None else layout.fft_length * step)
     nothing = Projections(*[jnp.zeros((layout.blocks, layout.block), complex)] * 2, *jnp.zeros(3))
+    spin = wave.detuned(wave.f0 - data.carrier).taylor
+    most = max(SAMPLES_AT_ONCE // layout.length(grid), 1)
+
+    def power(samples: list[Array], start: Array) -> Array:
+        times = start + spacing * jnp.arange(len(samples[0]), dtype=float)
+        if layout.fft_length is None:
+            by_chirp = in_groups(partial(_power_by_chirp, size=grid.size), most)
+            return by_chirp(samples, times, spin, grid.step * spacing)
+        fft, by_fft = LongFFT.of(layout.fft_length), in_groups(partial(_power_by_fft, size=grid.size), most)
+        return by_fft([fft.dealt(x) for x in samples], fft.dealt(times), spin, fft)
 
     def add_stretch(total: tuple, stretch: tuple[Array, Series]) -> tuple[tuple, None]:
         begin, network = stretch
@@ -81,8 +104,8 @@ def resample(template: Source, data: Narrowband, grid: FrequencyGrid, layout: La
             return added(sums, terms), None
 
         sums, misses = lax.scan(add_detector, (nothing, 0), network)[0]
-        fa, fb = _transform(jnp.stack([sums.fa, sums.fb]).reshape(2, -1), grid, spacing, layout.fft_length)
-        return added(total, (sums._replace(fa=fa, fb=fb).two_f * spacing**2, misses)), None
+        samples = [scaled(spacing, part.ravel()) for part in sums.normalised]
+        return added(total, (power(samples, start), misses)), None
 
     two_f, misses = lax.scan(add_stretch, (jnp.zeros(grid.size), 0), (data.begins, data.series))[0]
     return two_f, jnp.equal(misses, 0)
@@ -93,37 +116,35 @@ def _follow(
 ) -> tuple[Projections, Array]:
     """One detector's projections, and at how many times its data miss the template.
 
-    `fa` and `fb` are left as terms, one for each of the evenly spaced times of the source.
+    `fa` and `fb` are left as terms, one for each of the evenly spaced times of the source. They hold the
+    strain less the carrier on that clock.
     """
-    t, pace, cycles, shift, state = _arrivals(wave, nodes)
-    slope, fraction = pace * (nodes[1] - nodes[0]), np.arange(block)[None] / block
-    offset = wave.f0 - carrier
+    t, lag, pace, state = _arrivals(wave, nodes)
+    gap, fraction = nodes[1] - nodes[0], np.arange(block)[None] / block
 
-    position = _hermite((t - series.begin) * series.density, series.density * slope, fraction)
+    position = _hermite((t - series.begin) * series.density, series.density * gap * pace, fraction)
     real, imaginary = spline_value(series.knots, once(jnp.clip(position, 0, len(series.knots) - 4)))
-    z = turned_back(real, imaginary, _hermite(cycles + offset * t, (shift + offset) * slope, fraction))
+    z = turned_back(real, imaginary, _hermite(carrier * lag, carrier * gap * (1 - pace), fraction))
     a, b = once([pace * pattern for pattern in beam(template, wave.obs, state)])
     fa, fb = (scaled(x[:-1, None] + jnp.diff(x)[:, None] * fraction, z) for x in (a, b))
 
     a, b = beam(template, wave.obs, series.states)
-    frequency = jnp.interp(series.times, t, wave.f0 + shift)
+    frequency = jnp.interp(series.times, t, (wave.f0 + wave.spin_shift(nodes)) / pace)
     inside = (frequency >= series.low) & (frequency + reach <= series.high) & (series.times <= t[-1])
     misses = jnp.sum(~inside & (series.weights > 0))
     return Projections(fa, fb, *jnp.stack([a * a, b * b, a * b]) @ series.weights), misses
 
 
-def _arrivals(wave: Wave, source_times: Array) -> tuple[Array, Array, Array, Array, EarthState]:
-    """When the source's clock reads these times: t, its rate, the modulation, that one's rate, and Earth."""
+def _arrivals(wave: Wave, source_times: Array) -> tuple[Array, Array, Array, EarthState]:
+    """When the source's clock reads these times: t, the lag, the rate of t, and Earth."""
 
     def newton(_: int, found: tuple) -> tuple:
         t = found[0]
-        (lag, cycles), (rate, shift) = jax.jvp(
-            lambda t: (wave.lag(t), wave.modulation(t)), (t,), (0 * t + 1,)
-        )
+        lag, rate = jax.jvp(wave.lag, (t,), (jnp.ones_like(t),))
         change = -(t - source_times + lag) / (1 + rate)
-        return t + change, 1 / (1 + rate), cycles + shift * change, shift
+        return t + change, lag + rate * change, 1 / (1 + rate)
 
-    found = lax.fori_loop(0, 2 if wave.binary is None else 4, newton, (source_times,) * 4)
+    found = lax.fori_loop(0, 2 if wave.binary is None else 4, newton, (source_times,) * 3)
     return *found, wave.obs.earth.state(found[0])
 
 
@@ -134,15 +155,18 @@ def _hermite(values: Array, slopes: Array, fraction: np.ndarray) -> Array:
     return horner([term[:, None] for term in terms], fraction)
 
 
-def _transform(samples: Array, grid: FrequencyGrid, spacing: Real, length: int | None) -> Array:
-    """The sums of `samples[:, j] exp(-2 pi i j k step spacing)`, each but for a phase that depends on k."""
-    count = samples.shape[1]
-    if length is not None:
-        folded = jnp.pad(samples, [(0, 0), (0, -count % length)]).reshape(len(samples), -1, length).sum(1)
-        return jnp.fft.fft(folded)[:, : grid.size]
+def _power_by_fft(samples: list[Array], times: Array, spin: tuple, fft: LongFFT, size: int) -> Array:
+    """The summed power of dealt series at `size` frequencies, once the polynomial phase `spin` is out."""
+    cycles = horner(spin, times)
+    return total_power([fft(turned_back(x.real, x.imag, cycles)) for x in samples]).T.ravel()[:size]
+
+
+def _power_by_chirp(samples: list[Array], times: Array, spin: tuple, step: Array, size: int) -> Array:
+    """The same at frequencies `step` cycles a sample apart, where that is not one over a whole number."""
     # Bluestein: 2 j k = j^2 + k^2 - (k - j)^2 turns the sums into a convolution.
-    length = fast_length(count + grid.size)
+    length = fast_length(len(times) + size)
     lags = jnp.arange(length, dtype=float)
-    chirp = phasor(grid.step * spacing / 2 * jnp.where(lags < grid.size, lags, length - lags) ** 2)
-    weighted = samples * phasor(-grid.step * spacing / 2 * lags[:count] ** 2)[None]
-    return jnp.fft.ifft(jnp.fft.fft(weighted, length) * jnp.fft.fft(chirp)[None])[:, : grid.size]
+    chirp = jnp.fft.fft(phasor(step / 2 * jnp.where(lags < size, lags, length - lags) ** 2))
+    cycles = horner(spin, times) + step / 2 * lags[: len(times)] ** 2
+    spectra = (jnp.fft.fft(turned_back(x.real, x.imag, cycles), length) for x in samples)
+    return total_power([jnp.fft.ifft(spectrum * chirp)[:size] for spectrum in spectra])

@@ -10,13 +10,14 @@ import os
 import subprocess
 import sys
 import tempfile
-import time
+from functools import partial
+from operator import itemgetter
 from pathlib import Path
 
 START, DURATION, SFT = 1238166018, 10 * 86400, 1800
 STEP = 0.5 / DURATION
 F_MIN, WIDTH = 100.05, 0.1
-BATCH, ROWS = 4096, 8
+SIZE, BATCH, ROWS = round(WIDTH / STEP), 4096, 8
 TARGET, AIM = 1, 3
 
 MACHINES = {"one core": (1, 1), "two cores, one device": (2, 1), "two cores, two devices": (2, 2)}
@@ -44,17 +45,8 @@ def _scattered():
     return _source().replace(f0=F_MIN + WIDTH * f0, theta=np.arccos(2 * height - 1), phi=2 * np.pi * phi)
 
 
-def _least_time(work, repeats=7):
-    times = []
-    for _ in range(repeats):
-        began = time.perf_counter()
-        work()
-        times.append(time.perf_counter() - began)
-    return min(times)
-
-
-def _ours(pattern):
-    """Templates a second and seconds of compilation for each case, and 2F at the first frequencies."""
+def _our_jobs(pattern):
+    """A call for each case, which returns 2F."""
     import jax
     import numpy as np
 
@@ -62,77 +54,82 @@ def _ours(pattern):
     from jaxcgw.numerics.sharding import check_mesh, share_out
 
     data, source = cgw.read_sfts(pattern), _source()
-    grid = cgw.FrequencyGrid(F_MIN, STEP, round(WIDTH / STEP))
+    grid = cgw.FrequencyGrid(F_MIN, STEP, SIZE)
     mesh = check_mesh(jax.make_mesh((2,), ("cores",))) if jax.device_count() == 2 else None
 
     def band(template):
         return cgw.fstat_band(template, data, grid)
 
-    directions = source.replace(phi=source.phi + np.arange(ROWS))
-    jobs = {
-        "scattered": (jax.vmap(lambda template: cgw.fstat(template, data)), _scattered()),
-        "frequencies": (
-            jax.vmap(lambda f0: cgw.fstat(source.replace(f0=f0), data)),
-            grid.frequencies[:BATCH],
+    def job(function, items):
+        return partial(
+            jax.jit(lambda items: share_out(lambda _, part: function(part), None, items, mesh)), items
+        )
+
+    return {
+        "scattered": job(jax.vmap(lambda template: cgw.fstat(template, data)), _scattered()),
+        "frequencies": job(
+            jax.vmap(lambda f0: cgw.fstat(source.replace(f0=f0), data)), grid.frequencies[:BATCH]
         ),
-        "band": (lambda templates: jax.lax.map(band, templates), directions),
-        "spindowns": (
-            jax.vmap(lambda fdot: band(source.replace(spindown=(fdot,)))),
-            np.linspace(-1e-10, 0, ROWS),
+        "band": job(partial(jax.lax.map, band), source.replace(phi=source.phi + np.arange(ROWS))),
+        "spindowns": job(
+            jax.vmap(lambda fdot: band(source.replace(spindown=(fdot,)))), np.linspace(-1e-10, 0, ROWS)
         ),
     }
-    results = {}
-    for name, (function, items) in jobs.items():
-        kernel = jax.jit(lambda items, job=function: share_out(lambda _, part: job(part), None, items, mesh))
-        began, two_f = time.perf_counter(), np.asarray(kernel(items))
-        first = time.perf_counter() - began
-        seconds = _least_time(lambda kernel=kernel, items=items: kernel(items).block_until_ready())
-        results[name] = {"rate": two_f.size / seconds, "setup": first - seconds}
-        results[name]["two_f"] = two_f.ravel()[:BATCH].tolist()
+
+
+def _lalsuite(pattern, **options):
+    from tests.search.lalsuite import Fstat, de405
+
+    return Fstat(pattern, de405(), (F_MIN - 0.012, F_MIN + WIDTH + 0.012), step=STEP, **options)
+
+
+def _their_jobs(pattern):
+    """A call for each case, and the number of templates that it tries."""
+    import jax
+
+    from tests.search.lalsuite import doppler
+
+    source, scattered = _source().replace(f0=F_MIN), _scattered()
+    demod, resamp = _lalsuite(pattern), _lalsuite(pattern, method="RESAMP_BEST")
+
+    def job(method, templates, size):
+        points = [doppler(template) for template in templates]
+        return lambda: [method.compute(point, size) for point in points], len(points) * size
+
+    return {
+        "scattered": job(demod, [jax.tree.map(itemgetter(i), scattered) for i in range(256)], 1),
+        "frequencies": job(demod, [source], BATCH),
+        "band": job(resamp, [source.replace(phi=phi) for phi in (1.0, 2.0)], SIZE),
+        "spindowns": job(resamp, [source.replace(spindown=(fdot,)) for fdot in (-1e-10, 0.0)], SIZE),
+    }
+
+
+def _race(pattern):
+    """For each case: both rates in templates a second, our seconds of compilation, and our first 2F."""
+    import numpy as np
+
+    from tests.benchmarks.timing import race
+
+    results, their_jobs = {}, _their_jobs(pattern)
+    for name, ours in _our_jobs(pattern).items():
+        theirs, count = their_jobs[name]
+        our_time, their_time, setup = race(ours, theirs)
+        two_f = np.ravel(ours())
+        results[name] = {"ours": two_f.size / our_time, "theirs": count / their_time, "setup": setup}
+        results[name]["two_f"] = two_f[:BATCH].tolist()
     return results
 
 
-def _theirs(pattern):
-    """Templates a second for each case, and 2F at the first frequencies by each method."""
-    import jax
-
-    from tests.search.lalsuite import Fstat, de405, doppler
-
-    source, size, cover = (
-        _source().replace(f0=F_MIN),
-        round(WIDTH / STEP),
-        (F_MIN - 0.012, F_MIN + WIDTH + 0.012),
-    )
-    demod = Fstat(pattern, de405(), cover, step=STEP)
-    resamp = Fstat(pattern, de405(), cover, step=STEP, method="RESAMP_BEST")
-    exact = Fstat(pattern, de405(), cover, step=STEP, method="DEMOD_GENERIC", Dterms=128)
-    scattered = _scattered()
-    anywhere = [doppler(jax.tree.map(lambda leaf, i=i: leaf[i], scattered)) for i in range(256)]
-    jobs = {
-        "scattered": (demod, anywhere, 1),
-        "frequencies": (demod, [doppler(source)], BATCH),
-        "band": (resamp, [doppler(source.replace(phi=phi)) for phi in (1.0, 2.0)], size),
-        "spindowns": (resamp, [doppler(source.replace(spindown=(fdot,))) for fdot in (-1e-10, 0.0)], size),
-    }
-    rates = {
-        name: len(points)
-        * count
-        / _least_time(lambda m=method, p=points, n=count: [m.compute(x, n) for x in p])
-        for name, (method, points, count) in jobs.items()
-    }
-    return rates, demod(source, BATCH), resamp(source, size)[:BATCH], exact(source, BATCH)
-
-
 def _on_cores(cores, devices, pattern):
-    """`_ours` in a process that has only these cores from its start, since XLA sizes its threads then."""
+    """`_race` in a process that has only these cores from its start, since XLA sizes its threads then."""
     code = f"""
 import json, os
 os.sched_setaffinity(0, {cores})
 import jax
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", {devices})
-from tests.benchmarks.fstat import _ours
-print(json.dumps(_ours({pattern!r})))
+from tests.benchmarks.fstat import _race
+print(json.dumps(_race({pattern!r})))
 """
     root = Path(__file__).resolve().parents[2]
     return json.loads(
@@ -151,7 +148,10 @@ def main():
     with tempfile.TemporaryDirectory() as folder:
         band = (F_MIN - 0.15, F_MIN + WIDTH + 0.15)
         pattern = make_sfts(Path(folder), de405(), {"H1": times, "L1": times}, SFT, band, source=_source())
-        rates, demod, resamp, exact = _theirs(pattern)
+        first = _source().replace(f0=F_MIN)
+        demod = _lalsuite(pattern)(first, BATCH)
+        resamp = _lalsuite(pattern, method="RESAMP_BEST")(first, SIZE)[:BATCH]
+        exact = _lalsuite(pattern, method="DEMOD_GENERIC", Dterms=128)(first, BATCH)
         runs = {
             machine: _on_cores(cores[:count], devices, pattern)
             for machine, (count, devices) in MACHINES.items()
@@ -162,7 +162,7 @@ def main():
     for name, title in CASES.items():
         print(title)
         for machine, run in runs.items():
-            ours, theirs = run[name]["rate"], MACHINES[machine][1] * rates[name]
+            ours, theirs = run[name]["ours"], MACHINES[machine][1] * run[name]["theirs"]
             print(
                 f"  {machine:22}  {ours:9.3g} against {theirs:9.3g}: {ours / theirs:4.1f} times, "
                 f"{'met' if ours >= TARGET * theirs else 'MISSED'} (compilation {run[name]['setup']:.1f} s)"

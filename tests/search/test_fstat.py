@@ -96,6 +96,33 @@ def test_a_traced_spindown_may_need_the_whole_band():
     assert np.isnan(found[2]).all()
 
 
+def test_a_batch_of_spindowns_over_a_long_grid(clean):
+    grid = cgw.FrequencyGrid(SOURCE.f0 - 0.01, 5e-7, 70_000)
+    spindowns = SOURCE.spindown[0] + np.array([0.0, 2e-13, -5e-13])
+    each = jax.vmap(lambda fdot: cgw.fstat_band(SOURCE.replace(spindown=(fdot,)), clean, grid))
+    near = 20_000 + np.array([-7, 0, 4])
+    expected = [
+        [noise_free_two_f(SOURCE, SOURCE.replace(f0=f0, spindown=(fdot,))) for f0 in grid.frequencies[near]]
+        for fdot in spindowns
+    ]
+    np.testing.assert_allclose(quick_jit(each)(spindowns)[:, near], expected, atol=LOSS * expected[0][1])
+
+
+def test_gradient_through_a_batch_of_bands_matches_finite_differences(noisy):
+    grid = cgw.FrequencyGrid(SOURCE.f0 - 2e-5, GRID.step, 8)
+
+    def peaks(x):
+        def peak(fdot):
+            template = SOURCE.replace(theta=SOURCE.theta + 1e-5 * x[0], spindown=(fdot + 1e-13 * x[1],))
+            return cgw.fstat_band(template, noisy, grid).max()
+
+        return jax.vmap(peak)(SOURCE.spindown[0] + np.array([0.0, 1e-13])).sum()
+
+    both, x = quick_jit(jax.value_and_grad(peaks)), np.full(2, 0.3)
+    slopes = [(both(x + step)[0] - both(x - step)[0]) / 2e-2 for step in 1e-2 * np.eye(2)]
+    np.testing.assert_allclose(both(x)[1], slopes, rtol=1e-3)
+
+
 @pytest.mark.parametrize("estimated", [False, True])
 def test_noise_gives_chi_squared_with_four_degrees_of_freedom(estimated, rng):
     # The noise changes from one SFT to the next and, where it is estimated, across the band.

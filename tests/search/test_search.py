@@ -10,7 +10,7 @@ import pytest
 
 import jaxcgw as cgw
 from jaxcgw.cli import main
-from jaxcgw.search import coarse, plan
+from jaxcgw.search import coarse, plan, toplist
 from jaxcgw.search.candidates import Trials
 from jaxcgw.search.dataset import dataset
 from tests import sharded
@@ -85,7 +85,7 @@ def small_search(data, **options):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(plan, "_SLICE_BINS", 1)
         patch.setattr(coarse, "_SAMPLES_A_CALL", 2**16)
-        patch.setattr(coarse, "_SAMPLES_AT_ONCE", 2**12)
+        patch.setattr(coarse, "SAMPLES_AT_ONCE", 2**12)
         region = cgw.SkyDisc(float(HIDDEN.theta), float(HIDDEN.phi), 0.4)
         return cgw.search(
             data, **SETTINGS | {"f_max": 50.025, "region": region, "optimizer": OPTIMIZER} | options
@@ -164,6 +164,35 @@ def test_an_interrupted_search_resumes_with_the_same_result(data, found, tmp_pat
     checkpoint.write_bytes(checkpoint.read_bytes()[:500])
     with pytest.raises(ValueError, match="not a search checkpoint"):
         small_search(data, checkpoint=checkpoint)
+
+
+def test_a_checkpoint_may_end_at_any_row(data, monkeypatch):
+    """Other hardware, and other releases, batch the rows in other ways."""
+    prepared, region = dataset(data), cgw.SkyDisc(1.0, 1.0, 0.2)
+    made = plan.make_plan(
+        prepared, plan.Space(50.0, 50.001, (-1.2e-9, 0.0), region, None, START, DAY / 2), 0.9, None
+    )
+    monkeypatch.setattr(coarse, "_LONGEST_RUN", len(made.fdots) // 2 + 1)
+    monkeypatch.setattr(coarse, "_SAMPLES_A_CALL", 1)
+    monkeypatch.setattr(coarse, "SAMPLES_AT_ONCE", 1)
+    monkeypatch.setattr(toplist, "DEPTH", made.rows)
+    assert len(made.fdots) % 2 == 1 < len(made.theta)
+
+    def finished(done):
+        top = toplist.Toplist.empty("", made.grid.size // made.cell)
+        top.done = done
+        coarse.run_plan(prepared, made, top, None, lambda _: None, None)
+        assert top.done == made.rows
+        order = np.argsort(np.where(top.two_f[0] < 0, -1, top.row[0]))[done:]
+        assert list(top.row[0, order]) == list(range(done, made.rows))
+        return top.two_f[0, order], top.frequency[0, order]
+
+    two_f, frequency = finished(0)
+    singly = jax.vmap(lambda template: cgw.fstat(template, data, coherence_time=DAY / 2))
+    expected = singly(made.templates(np.arange(made.rows), frequency))
+    assert np.std(np.sqrt(two_f) - np.sqrt(expected)) < 0.1 < np.std(np.sqrt(expected))
+    for done in (1, len(made.fdots) - 1, len(made.fdots) + 2, made.rows - 1):
+        np.testing.assert_array_equal(finished(done)[0], two_f[done:])
 
 
 def search_on_every_device(folder):

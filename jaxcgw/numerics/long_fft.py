@@ -1,0 +1,39 @@
+"""FFTs too long for a CPU's cache, as two rounds of short ones, which XLA does side by side."""
+
+import math
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcgw.numerics.elementary import phasor
+
+_LONGEST = 2**16
+
+
+class LongFFT(NamedTuple):
+    """A transform of samples that are dealt, like cards, into rows. A short one has a single row."""
+
+    twiddles: Array
+    """One column for each row of samples."""
+
+    @classmethod
+    def of(cls, length: int) -> Self:
+        """The transform of `length` points."""
+        most = math.isqrt(length) if length > _LONGEST and jax.default_backend() == "cpu" else 1
+        rows = next(count for count in range(most, 0, -1) if length % count == 0)
+        k, j = jnp.arange(length // rows, dtype=float), jnp.arange(rows, dtype=float)
+        return cls(phasor(-k[:, None] * j[None] / length))
+
+    def dealt(self, samples: Array) -> Array:
+        """A vector of any length in rows, padded with zeros."""
+        rows = self.twiddles.shape[1]
+        return jnp.pad(samples, (0, -len(samples) % rows)).reshape(-1, rows).T
+
+    def __call__(self, dealt: Array) -> Array:
+        """The transform, itself dealt into rows. Samples past its length wrap around."""
+        length, rows = self.twiddles.shape
+        folded = jnp.pad(dealt, [(0, 0), (0, -dealt.shape[1] % length)]).reshape(rows, -1, length).sum(1)
+        first = jnp.fft.fft(folded).T
+        return first if rows == 1 else jnp.fft.fft(first * self.twiddles)
