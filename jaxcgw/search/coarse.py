@@ -3,7 +3,6 @@
 import time
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +18,7 @@ from jaxcgw.search.narrowband import Narrowband, narrow_band
 from jaxcgw.search.plan import Plan
 from jaxcgw.search.resampling import SAMPLES_AT_ONCE, Layout, choose_layout, resample
 from jaxcgw.search.toplist import Toplist
+from jaxcgw.support.checks import Real
 from jaxcgw.support.files import PathLike
 
 _SAMPLES_A_CALL = 2**21
@@ -60,69 +60,54 @@ def _batches(data: Dataset, plan: Plan, toplist: Toplist, mesh: Mesh | None) -> 
         low = plan.space.received(data, grid.start, grid.start)[0]
         band = narrow_band(data, plan.space.coherence_time, low, width)
         layout = choose_layout(plan.templates(np.zeros((), int), 0), grid, band.width, band.window)
-        length = layout.length(grid)
-        runs = _Runs.of(len(plan.fdots), min(_LONGEST_RUN, max(_SAMPLES_A_RUN // length, 1)))
-        count, samples = len(plan.theta) * len(runs.spins), length * runs.spins.shape[1]
-        batch = min(max(_SAMPLES_A_CALL // (samples * plan.stretches), 1), -(-count // devices))
-        together = min(max(SAMPLES_AT_ONCE // samples, 1), batch)
+        # A run is some spin-downs of one direction, which share a resampling. Each direction has `runs`.
+        length, spindowns = layout.length(grid), len(plan.fdots)
+        runs = -(-spindowns // min(_LONGEST_RUN, max(_SAMPLES_A_RUN // length, 1)))
+        run, count = -(-spindowns // runs), len(plan.theta) * runs
+        batch = min(max(_SAMPLES_A_CALL // (length * run * plan.stretches), 1), -(-count // devices))
+        together = min(max(SAMPLES_AT_ONCE // (length * run), 1), batch)
         batch = devices * together * -(-batch // together)
         common = jax.device_put((band, grid)) if mesh is None else replicate((band, grid), mesh)
 
         begin = toplist.done - part * plan.rows
-        for first in range(runs.holding(begin), count, batch):
-            rows = runs.rows(np.resize(np.arange(first, min(first + batch, count)), batch))
-            items = replicate((plan.templates(rows[:, 0], 0), plan.fdots[rows % len(plan.fdots)]), mesh)
-            found = _loudest(common, items, layout, plan.cell, together, mesh)
-            # Padding repeats rows, and a checkpoint may have been written in the middle of a run.
-            rows, index = np.unique(rows, return_index=True)
-            rows, index = rows[rows >= begin], index[rows >= begin]
-            two_f, place, held = (np.concatenate(np.asarray(array))[index].T for array in found)
+        for first in range(begin // spindowns * runs + begin % spindowns // run, count, batch):
+            sky, spin = np.divmod(first * run + np.arange(batch * run).reshape(batch, run), runs * run)
+            rows = sky * spindowns + spin
+            templates = replicate(plan.templates(rows % plan.rows, 0), mesh)
+            found = _loudest(common, templates, layout, plan.cell, together, mesh)
+            # The last run and the last batch are padded, and a checkpoint may end in the middle of a run.
+            wanted = (spin < spindowns) & (rows < plan.rows) & (rows >= begin)
+            two_f, place, held = (np.asarray(array)[wanted].T for array in found)
             if not held.all():
                 raise ValueError("the orbit is too fast to search: its speed must be under 2% of c")
             frequency = part * size + plan.cell * np.arange(cells)[:, None] + place
-            toplist.add(slice(part * cells, (part + 1) * cells), two_f, rows, frequency)
+            toplist.add(slice(part * cells, (part + 1) * cells), two_f, rows[wanted], frequency)
             yield
-
-
-class _Runs(NamedTuple):
-    """The plan's rows, in runs of one direction and neighbouring spin-downs, which share a resampling."""
-
-    spindowns: int
-    spins: np.ndarray
-    """The spin-downs in each run of a direction. The last one is repeated to fill its run."""
-
-    @classmethod
-    def of(cls, spindowns: int, longest: int) -> Self:
-        count = -(-spindowns // longest)
-        spins = np.arange(count * -(-spindowns // count)).reshape(count, -1)
-        return cls(spindowns, np.minimum(spins, spindowns - 1))
-
-    def holding(self, row: int) -> int:
-        direction, spin = divmod(row, self.spindowns)
-        return direction * len(self.spins) + spin // self.spins.shape[1]
-
-    def rows(self, runs: np.ndarray) -> np.ndarray:
-        direction, run = np.divmod(runs, len(self.spins))
-        return direction[:, None] * self.spindowns + self.spins[run]
 
 
 @partial(jax.jit, static_argnums=(2, 3, 4, 5))
 def _loudest(
     common: tuple[Narrowband, FrequencyGrid],
-    runs: tuple[Source, Array],
+    templates: Source,
     layout: Layout,
     cell: int,
     together: int,
     mesh: Mesh | None,
 ) -> tuple[Array, Array, Array]:
-    """For each run and spin-down: each cell's largest 2F, its place, and whether the data held them all."""
+    """Each template's largest 2F in each cell, its place there, and whether the data held the template.
 
-    def local(common: tuple[Narrowband, FrequencyGrid], runs: tuple[Source, Array]) -> tuple[Array, ...]:
-        def one(template: Source, fdot: Array) -> tuple[Array, Array, Array]:
+    `templates` has shape (runs, spin-downs). All of a run are given the direction of its first.
+    """
+
+    def local(common: tuple[Narrowband, FrequencyGrid], templates: Source) -> tuple[Array, Array, Array]:
+        def one(template: Source, fdot: Real) -> tuple[Array, Array, Array]:
             two_f, held = resample(template.replace(spindown=(fdot,)), *common, layout)
             cells = two_f.reshape(-1, cell)
             return jnp.max(cells, axis=1), jnp.argmax(cells, axis=1), held
 
-        return lax.map(lambda run: jax.vmap(one, (None, 0))(*run), runs, batch_size=together)
+        def of_run(run: Source) -> tuple[Array, Array, Array]:
+            return jax.vmap(one, (None, 0))(jax.tree.map(lambda leaf: leaf[0], run), run.spindown[0])
 
-    return share_out(local, common, runs, mesh)
+        return lax.map(of_run, templates, batch_size=together)
+
+    return share_out(local, common, templates, mesh)

@@ -1,6 +1,7 @@
 """Matching a template at many frequencies at once: in the source's own time, that is a Fourier transform."""
 
 import math
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -81,16 +82,7 @@ def resample(template: Source, data: Narrowband, grid: FrequencyGrid, layout: La
     wave, step = Wave.of(template, data.obs, data.first), lax.stop_gradient(grid.step)
     spacing = 1 / (data.width if layout.fft_length is None else layout.fft_length * step)
     nothing = Projections(*[jnp.zeros((layout.blocks, layout.block), complex)] * 2, *jnp.zeros(3))
-    spin = wave.detuned(wave.f0 - data.carrier).taylor
-    most = max(SAMPLES_AT_ONCE // layout.length(grid), 1)
-
-    def power(samples: list[Array], start: Array) -> Array:
-        times = start + spacing * jnp.arange(len(samples[0]), dtype=float)
-        if layout.fft_length is None:
-            by_chirp = in_groups(partial(_power_by_chirp, size=grid.size), most)
-            return by_chirp(samples, times, spin, grid.step * spacing)
-        fft, by_fft = LongFFT.of(layout.fft_length), in_groups(partial(_power_by_fft, size=grid.size), most)
-        return by_fft([fft.dealt(x) for x in samples], fft.dealt(times), spin, fft)
+    spin, power = wave.detuned(wave.f0 - data.carrier).taylor, _power_spectrum(layout, grid, spacing)
 
     def add_stretch(total: tuple, stretch: tuple[Array, Series]) -> tuple[tuple, None]:
         begin, network = stretch
@@ -105,7 +97,8 @@ def resample(template: Source, data: Narrowband, grid: FrequencyGrid, layout: La
 
         sums, misses = lax.scan(add_detector, (nothing, 0), network)[0]
         samples = [scaled(spacing, part.ravel()) for part in sums.normalised]
-        return added(total, (power(samples, start), misses)), None
+        times = start + spacing * jnp.arange(layout.blocks * layout.block, dtype=float)
+        return added(total, (power(samples, times, spin), misses)), None
 
     two_f, misses = lax.scan(add_stretch, (jnp.zeros(grid.size), 0), (data.begins, data.series))[0]
     return two_f, jnp.equal(misses, 0)
@@ -155,18 +148,33 @@ def _hermite(values: Array, slopes: Array, fraction: np.ndarray) -> Array:
     return horner([term[:, None] for term in terms], fraction)
 
 
+def _power_spectrum(layout: Layout, grid: FrequencyGrid, spacing: Real) -> Callable[..., Array]:
+    """A function of (series, their times, a polynomial phase to take out): their summed power on `grid`.
+
+    Its tables are made here, once for all stretches and spin-downs.
+    """
+    most = max(SAMPLES_AT_ONCE // layout.length(grid), 1)
+    if layout.fft_length is not None:
+        fft, by_fft = LongFFT.of(layout.fft_length), in_groups(partial(_power_by_fft, size=grid.size), most)
+        return lambda samples, times, spin: by_fft(*jax.tree.map(fft.dealt, (samples, times)), spin, fft)
+    # Bluestein: 2 j k = j^2 + k^2 - (k - j)^2 turns the sums into a convolution.
+    length, step = fast_length(layout.length(grid)), grid.step * spacing
+    lags = jnp.arange(length, dtype=float)
+    chirp = jnp.fft.fft(phasor(step / 2 * jnp.where(lags < grid.size, lags, length - lags) ** 2))
+    by_chirp = in_groups(partial(_power_by_chirp, size=grid.size), most)
+    return lambda samples, times, spin: by_chirp(samples, times, spin, step, chirp)
+
+
 def _power_by_fft(samples: list[Array], times: Array, spin: tuple, fft: LongFFT, size: int) -> Array:
-    """The summed power of dealt series at `size` frequencies, once the polynomial phase `spin` is out."""
+    """For dealt series, and frequencies that are bins of `fft`."""
     cycles = horner(spin, times)
     return total_power([fft(turned_back(x.real, x.imag, cycles)) for x in samples]).T.ravel()[:size]
 
 
-def _power_by_chirp(samples: list[Array], times: Array, spin: tuple, step: Array, size: int) -> Array:
-    """The same at frequencies `step` cycles a sample apart, where that is not one over a whole number."""
-    # Bluestein: 2 j k = j^2 + k^2 - (k - j)^2 turns the sums into a convolution.
-    length = fast_length(len(times) + size)
-    lags = jnp.arange(length, dtype=float)
-    chirp = jnp.fft.fft(phasor(step / 2 * jnp.where(lags < size, lags, length - lags) ** 2))
-    cycles = horner(spin, times) + step / 2 * lags[: len(times)] ** 2
-    spectra = (jnp.fft.fft(turned_back(x.real, x.imag, cycles), length) for x in samples)
+def _power_by_chirp(
+    samples: list[Array], times: Array, spin: tuple, step: Array, chirp: Array, size: int
+) -> Array:
+    """For frequencies `step` cycles a sample apart, where that is not one over a whole number."""
+    cycles = horner(spin, times) + step / 2 * jnp.arange(len(times), dtype=float) ** 2
+    spectra = (jnp.fft.fft(turned_back(x.real, x.imag, cycles), len(chirp)) for x in samples)
     return total_power([jnp.fft.ifft(spectrum * chirp)[:size] for spectrum in spectra])
