@@ -7,11 +7,12 @@ import jaxcgw as cgw
 from jaxcgw.banks.optimization import row_search
 from jaxcgw.banks.optimization.row_descent import deep_holes, measured
 from jaxcgw.banks.optimization.row_finish import Placed
+from jaxcgw.banks.optimization.row_slices import Bands
 from jaxcgw.banks.starts.row_lattice import best_layout
 from jaxcgw.banks.tile import problem_of
 from jaxcgw.banks.tiling import rows_in
 from tests.tilings import exact
-from tests.tilings.exact import START
+from tests.tilings.exact import DAY, START
 
 H1 = exact.network("H1", 1)
 STAR = cgw.Source(100.0, 1.0, 2.0, spindown=(-1e-10,), ref_time=START)
@@ -64,6 +65,34 @@ def test_a_low_effort_moves_only_stacks(rng):
     assert rows_in(tiling).stacks.rows.min() > 10
     assert len(tiling) < 0.9 * len(lattice)
     assert 0.2 < exact.at_nearest(tiling, exact.draw(space, H1, rng, 12_000, edges=0.3)).max() <= 0.3
+
+
+@pytest.mark.parametrize(
+    "ranges",
+    [{"fdot": (-1e-10, 0)}, {"fdot": (-3e-9, 1e-9), "ref_time": START}],
+    ids=["thin", "wider than the sky"],
+)
+def test_a_band_holds_the_sources_of_its_apparent_spin_down(ranges, rng):
+    extent = problem_of(cgw.Space(f0=(30, 30.0001), **ranges), exact.network("H1", 10), DAY).extent
+    embedding, bands = extent.embedding, Bands.of(extent)
+    sources = embedding.random(rng, 60, edges=0.5)
+    units = embedding.places(sources)
+    terms = embedding.terms(units)
+    offsets = embedding.spins(terms, embedding.rates_of(sources, terms), 30.0)[:, 1] - bands.middle
+    assert bands.steep
+    assert 0.7 * bands.reach < abs(offsets).max() <= bands.reach
+    for unit, offset in zip(units, offsets, strict=True):
+        assert bands.surface(offset).sky.contains(unit, 1e-3)
+        assert not bands.surface(offset + 2.1 * bands.half).sky.contains(unit)
+
+
+@pytest.mark.slow
+def test_bent_stacks_are_fewer_than_straight_ones(rng):
+    space, obs = cgw.Space(f0=(12, 12.02), fdot=(-1e-10, 0)), exact.network("H1", 16)
+    bent, straight = (cgw.tile(space, obs, 0.3, coherence_time=DAY, effort=one) for one in (0.5, 0.49))
+    assert len(bent) < 0.98 * len(straight)
+    assert (bent.mismatch, bent.proved) == (0.3, True)
+    assert 0.25 < exact.at_nearest(bent, exact.draw(space, obs, rng, 4000, edges=0.3)).max() <= 0.3
 
 
 @pytest.mark.slow

@@ -21,7 +21,8 @@ _KNOWN = 0.12
 """A new probe within this share of the radius of an old one is taken to be in its hole."""
 _FIRST_STEPS = 5
 """A probe meets about one more neighbour with each step."""
-_LINEAR_STEPS = 10
+_RESTRAINT = 2.0
+"""How strongly a row is held back while depths are taken to be linear. It stands in for their curvature."""
 _SAMPLES = 24
 """Sources for each row in each step towards a lower mean."""
 _GAIN = 0.9
@@ -37,6 +38,8 @@ class Schedule(NamedTuple):
         rate: A factor on the optimiser's steps.
         softness: The share of the squared radius over which a hole's weight grows by a factor e.
         damping: A gradient well below this moves a row in proportion, which keeps a lattice in order.
+        linear: The optimiser's steps in each of `steps`. They take depths to be linear, and so cost little.
+        steady: The periods are not stretched until this share of the rounds is done.
     """
 
     rounds: int
@@ -44,11 +47,14 @@ class Schedule(NamedTuple):
     rate: tuple[float, float]
     softness: tuple[float, float] = (0.06, 0.006)
     damping: float = 1.0
+    linear: tuple[int, int] = (10, 10)
+    steady: float = 0.25
 
-    def at(self, done: float) -> tuple[float, float]:
-        """The rate and the softness when this share is done."""
-        (rate, last_rate), (softness, last) = self.rate, self.softness
-        return rate * (last_rate / rate) ** done, softness * (last / softness) ** done
+    def at(self, done: float) -> tuple[float, ...]:
+        """The rate, the softness and the number of linear steps when this share is done."""
+        return tuple(
+            first * (last / first) ** done for first, last in (self.rate, self.softness, self.linear)
+        )
 
 
 class Descended(NamedTuple):
@@ -120,17 +126,14 @@ def lower_worst(
             probes = deep_holes(rows, rng, known)
         else:
             probes = rows.probes(known[:, rows.distinct(known)])
-        for step in range(schedule.steps):
-            rate, softness = schedule.at((round_ + step / schedule.steps) / schedule.rounds)
-            rows = _lowered(rows, probes, stepper, rate, softness, schedule.damping)
-        holes = probes.climb(rows.surface, rows.sites, rows.radius)
-        known, progress = probes.chart[:, holes.square > _least(holes, rows)], (round_ + 1) / schedule.rounds
+        rows, holes = lowered(rows, probes, stepper, schedule, round_)
+        known, progress = followed(rows, probes, holes), (round_ + 1) / schedule.rounds
         depths = np.sqrt([holes.square.max(), _level(holes, len(rows))])
         if goal is not None:
             # Early on, the holes that are a little deeper than the rest are about to be filled anyway.
             level = np.quantile(holes.square, 0.7) if progress < 0.7 else depths[1] ** 2
             excess, size = math.sqrt(max(level, 1e-30)) / goal, len(rows)
-            weights = _weights(holes.square, size, schedule.softness[0] * rows.radius**2)
+            weights = hole_weights(holes.square, size, schedule.softness[0] * rows.radius**2)
             wanted = excess**rows.surface.axes
             if (
                 resize
@@ -140,7 +143,7 @@ def lower_worst(
                 rows = _resized(rows, probes, holes, weights, wanted)
             if len(rows) != size:
                 stepper = Stepper(optimizer, rows)
-            elif progress > 0.25:
+            elif progress > schedule.steady:
                 power = _periodic_share(rows, probes, holes, weights)
                 factor = float(np.clip(excess ** (-_GAIN / power), 0.85, 1.15))
                 rows, known[: len(rows.periods)] = rows.stretched(factor), known[: len(rows.periods)] * factor
@@ -150,16 +153,27 @@ def lower_worst(
     return Descended(rows, *depths.tolist())
 
 
-def _lowered(
-    rows: FreeRows, probes: Probes, stepper: Stepper, rate: float, softness: float, damping: float
-) -> FreeRows:
-    """The rows after one climb, and some steps in which depths are taken to be linear and so cost little."""
-    holes = probes.climb(rows.surface, rows.sites, rows.radius)
-    slopes, moved = rows.slopes(probes, holes), np.zeros(rows.chart.shape, np.float32)
-    for _ in range(_LINEAR_STEPS):
-        weights = _weights(holes.square + slopes.change(moved), len(rows), softness * rows.radius**2)
-        moved += rate * stepper.step(slopes.gradient(weights) / (damping * rows.radius**2))
-    return rows.stepped(moved.astype(float))
+def lowered(
+    rows: FreeRows, probes: Probes, stepper: Stepper, schedule: Schedule, round_: int
+) -> tuple[FreeRows, Holes]:
+    """The rows after one round of a schedule, and their holes. The probes follow them, in place."""
+    for step in range(schedule.steps):
+        rate, softness, linear = schedule.at((round_ + step / schedule.steps) / schedule.rounds)
+        holes, softness = probes.climb(rows.surface, rows.sites, rows.radius), softness * rows.radius**2
+        slopes, moved = rows.slopes(probes, holes), np.zeros(rows.chart.shape, np.float32)
+        load = _each_row(rows, probes, probes.weights * hole_weights(holes.square, len(rows), softness))
+        for _ in range(round(linear)):
+            weights = hole_weights(holes.square + slopes.change(moved), len(rows), softness)
+            gradient = slopes.gradient(weights) / rows.radius**2 + _RESTRAINT * (1 + load) * moved
+            moved += rate * stepper.step(gradient / schedule.damping)
+        rows = rows.stepped(moved.astype(float))
+        del holes, slopes
+    return rows, probes.climb(rows.surface, rows.sites, rows.radius)
+
+
+def followed(rows: FreeRows, probes: Probes, holes: Holes) -> Chart:
+    """The holes that are deep enough to follow."""
+    return probes.chart[:, holes.square > _least(holes, rows)]
 
 
 def measured(rows: FreeRows, rng: np.random.Generator) -> Descended:
@@ -179,12 +193,21 @@ def _least(holes: Holes, rows: FreeRows) -> float:
     return _SHALLOW * min(_level(holes, len(rows)), rows.radius**2)
 
 
-def _weights(squares: np.ndarray, rows: int, softness: float) -> np.ndarray:
+def hole_weights(squares: np.ndarray, rows: int, softness: float) -> np.ndarray:
     """A soft maximum's derivatives, which add up to 1 for each row. A few outliers cannot take them all."""
     rank = min(1 + rows // 4, len(squares))
     excess = (squares - np.partition(squares, -rank)[-rank]) / np.float32(softness)
     weights = np.exp(np.clip(excess, -30, 1)) * np.maximum(excess, 1)
     return weights * (rows / weights.sum())
+
+
+def workloads(rows: FreeRows, probes: Probes, holes: Holes, weights: np.ndarray) -> np.ndarray:
+    """How hard the weighted holes pull on each row. The row with the least is the least needed."""
+    return _each_row(rows, probes, np.linalg.norm(holes.pull, axis=0) * weights)
+
+
+def _each_row(rows: FreeRows, probes: Probes, shares: np.ndarray) -> np.ndarray:
+    return np.bincount(probes.neighbours.ravel() % len(rows), shares.ravel(), len(rows))
 
 
 def _periodic_share(rows: FreeRows, probes: Probes, holes: Holes, weights: np.ndarray) -> float:
@@ -205,8 +228,7 @@ def _resized(rows: FreeRows, probes: Probes, holes: Holes, weights: np.ndarray, 
             free &= ((x - x[:, chosen[-1:]]) ** 2).sum(axis=0) > rows.radius**2
         chart = np.hstack([rows.chart, deepest[:, chosen]])
     else:
-        shares = np.linalg.norm(holes.pull, axis=0) * weights
-        work = np.bincount(probes.neighbours.ravel() % len(rows), shares.ravel(), len(rows))
+        work = workloads(rows, probes, holes, weights)
         chart = rows.chart[:, np.argsort(work)[min(change, len(rows) - 1) :]]
     return (
         rows

@@ -2,7 +2,8 @@
 
 A lattice wastes most where the sky's two faces meet, and at the edges of the space. So first whole stacks of
 rows move, as if the spin-down had no bounds, which costs nothing for its range. Then the stacks are cut to
-the space, and each row moves by itself.
+the space, and each row moves by itself. Where the sky stands in for the spin-down, `row_slices` bends the
+stacks instead.
 """
 
 import math
@@ -14,6 +15,7 @@ import numpy as np
 from jaxcgw.banks.extent import Extent
 from jaxcgw.banks.optimization.free_rows import FreeRows
 from jaxcgw.banks.optimization.row_descent import Descended, Schedule, lower_mean, lower_worst
+from jaxcgw.banks.optimization.row_slices import Bands, Slicer
 from jaxcgw.banks.optimization.surface import Surface
 from jaxcgw.banks.rows import Rows, Stacks
 from jaxcgw.banks.starts.a_star import AStar, Points
@@ -32,14 +34,17 @@ _MOST_SOLAR = 0.6
 """If the Shapiro delay can take this share of the radius, the Sun needs the lattice's finer tiers."""
 _DEEP = 5.0
 """With a range of spin-down of this many radii, stacks are worth moving whole."""
+_SLICING_EFFORT = 0.5
+"""Bending stacks doubles the time, and saves a few percent. A lower effort does without."""
 
 # These were tuned on all-sky searches of 1 to 20 days.
 _PLAIN_START = (0.98, 0.1)
 """The lattice's radius as a share of the goal, and the overlap of its faces."""
 _STARTS = Schedule(8, 5, (1.0, 0.2), (0.04, 0.004))
 _STACKS = Schedule(16, 5, (2.0, 0.3), (0.08, 0.003))
-_ROWS = Schedule(9, 5, (1.5, 0.3), (0.07, 0.002))
+_ROWS = Schedule(9, 5, (1.5, 0.15), (0.04, 0.0015), linear=(25, 15))
 """At a rate of 3 the rows overshoot, and the lattice's order is lost."""
+_SLICED_ROWS = Schedule(20, 5, (1.3, 0.06), (0.015, 0.0007), linear=(25, 20), steady=0.75)
 _MEAN = Schedule(15, 10, (4.0, 0.3), damping=0.3)
 _MOST_STARTS = 24
 _MARGIN = 0.43
@@ -144,28 +149,48 @@ def moved_stacks(extent: Extent, layout: Layout, goal: float, settings: Settings
             wider, overlap = rng.uniform(-1, 1, 2) * (min(0.2 / math.sqrt(size), 0.02), 0.15) * (index > 0)
             yield endless_start(extent, layout, share + wider, overlap, rng)
 
+    return _best_of(list(starts()), goal, settings)
+
+
+def _best_of(starts: list[FreeRows], goal: float, settings: Settings) -> Descended:
+    """The start that needs the fewest rows, after a short descent of each and a long one of a few."""
+
     def ranked(tried: list[FreeRows], schedule: Schedule, stage: str) -> list[Descended]:
         schedule = schedule._replace(rounds=max(5, round(schedule.rounds * min(settings.effort, 1))))
         results = [
             lower_worst(
-                rows, schedule, settings.optimizer, rng, settings.stage(stage, index, len(tried)), goal
+                rows,
+                schedule,
+                settings.optimizer,
+                settings.rng,
+                settings.stage(stage, index, len(tried)),
+                goal,
             )
             for index, rows in enumerate(tried)
         ]
         return sorted(results, key=lambda one: len(one.rows) / np.linalg.det(one.rows.periods) * one.depth**4)
 
-    best = ranked(list(starts()), _STARTS, "trying starts")[: 1 + count // 8]
+    best = ranked(starts, _STARTS, "trying starts")[: 1 + len(starts) // 8]
     return ranked([one.rows for one in best], _STACKS, "moving directions")[0]
 
 
 def moved_rows(extent: Extent, layout: Layout, goal: float, settings: Settings) -> Descended:
     """Rows whose holes are as deep as `goal`."""
-    if has_deep_stacks(extent, layout.radius):
-        rows = cut(moved_stacks(extent, layout, 0.997 * goal, settings).rows, _MARGIN)
-    else:
+    schedule = _ROWS
+    if not has_deep_stacks(extent, layout.radius):
         rows = worst_start(extent, layout)
-    schedule, done = settings.scaled(_ROWS, len(rows)), settings.stage("moving rows")
+    elif settings.effort >= _SLICING_EFFORT and (bands := Bands.of(extent)).steep:
+        rows, schedule = _sliced(bands, layout.radius, goal, settings), _SLICED_ROWS
+    else:
+        rows = cut(moved_stacks(extent, layout, 0.997 * goal, settings).rows, _MARGIN)
+    schedule, done = settings.scaled(schedule, len(rows)), settings.stage("moving rows")
     return lower_worst(rows, schedule, settings.optimizer, settings.rng, done, goal, resize=True)
+
+
+def _sliced(bands: Bands, radius: float, goal: float, settings: Settings) -> FreeRows:
+    starts = [bands.start(radius, settings.rng) for _ in range(round(settings.effort * _MOST_STARTS))]
+    slicer = Slicer(bands, settings.optimizer, settings.rng)
+    return slicer.rows(_best_of(starts, goal, settings).rows, settings.stage("bending stacks"))
 
 
 def worst_start(extent: Extent, layout: Layout) -> FreeRows:

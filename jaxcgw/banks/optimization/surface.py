@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxcgw.banks.extent import Extent
-from jaxcgw.geometry.ellipsoid import normalised
+from jaxcgw.geometry.ellipsoid import Ellipsoid, normalised
 from jaxcgw.geometry.embedding import Places, Terms
 from jaxcgw.geometry.region import sky_angles, unit_vectors
 
@@ -29,10 +29,11 @@ class Surface:
     """The map from the chart, whose ranges are `low` to `high`, to the Euclidean coordinates.
 
     An `endless` surface has no bounds on the spin-downs, and its chart holds the spin coordinates themselves.
+    A `sky` with a smaller patch may stand in for the space's own.
     """
 
-    def __init__(self, extent: Extent, endless: bool = False) -> None:
-        embedding, sky = extent.embedding, extent.embedding.sky
+    def __init__(self, extent: Extent, endless: bool = False, sky: Ellipsoid | None = None) -> None:
+        embedding, sky = extent.embedding, sky or extent.embedding.sky
         self.extent, self.orders, self.sky = extent, embedding.orders, sky
         ranges = [
             (-math.inf, math.inf),

@@ -43,7 +43,7 @@ _SEEDS, _STEPS = 8, 60
 _COHERENT_SECONDS, _SUMMED_SECONDS = 3e-8, 7e-10
 """What a template costs a core: a coherent one, and a semi-coherent one for each segment."""
 _WORTH_OPTIMISING = 3600.0
-"""Seconds of search. Optimising a tiling takes up to ten minutes, and saves at least a sixth of them."""
+"""Seconds of search. Optimising a tiling takes about ten minutes at most, and saves a sixth of them."""
 _LOW_EFFORT, _LOW_SAVING = 0.05, 0.1
 _LOW_SECONDS, _STACK_SECONDS = 2.0, 0.01
 """A low effort saves about a tenth of the search, and takes two seconds and a little for each stack."""
