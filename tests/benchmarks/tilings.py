@@ -1,6 +1,6 @@
 """Tilings beside LALSuite's: `python -m tests.benchmarks.tilings [PART ...]`.
 
-The parts are 1 to 5 (all-sky searches beside Weave), mean, binary and count. Together they take half an hour.
+The parts are 1 to 5 (all-sky searches beside Weave), mean, binary and count. Together they take 40 minutes.
 Times include compilation.
 """
 

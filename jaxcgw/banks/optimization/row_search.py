@@ -35,7 +35,7 @@ _MOST_SOLAR = 0.6
 _DEEP = 5.0
 """With a range of spin-down of this many radii, stacks are worth moving whole."""
 _SLICING_EFFORT = 0.5
-"""Bending stacks doubles the time, and saves a few percent. A lower effort does without."""
+"""Bending stacks takes over twice the time, and saves a few percent. A lower effort does without."""
 
 # These were tuned on all-sky searches of 1 to 20 days.
 _PLAIN_START = (0.98, 0.1)

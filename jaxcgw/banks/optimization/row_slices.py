@@ -34,8 +34,8 @@ from jaxcgw.geometry.embedding import Places
 from jaxcgw.geometry.region import SkyDisc, patch_of, sky_angles
 from jaxcgw.numerics.optimizers import Optimizer
 
-_STEEP = 6.0
-"""With a lower slope, the edges move too far in one stride for stacks to follow them."""
+_STEEP = 10.0
+"""With a lower slope, the edges move so far in one stride that following them saves little."""
 _CREEP = 0.05
 """A slice is as many strides long as the edges take to move this share of the radius, and at least one."""
 _SETTLING = Schedule(2, 4, (1.5, 0.6), (0.14, 0.14), linear=(20, 20))
