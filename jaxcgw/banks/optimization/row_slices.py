@@ -89,8 +89,9 @@ class Bands(NamedTuple):
         size = np.linalg.norm(self.gradient)
         top, bottom = np.arccos(np.clip((offset + np.array([self.half, -self.half])) / size, -1, 1)).tolist()
         # The last slices lie just past a pole, and keep a small cap round it.
-        pole = SkyDisc(*sky_angles(self.gradient / size @ self.sky.frame), math.pi)
-        patch = patch_of(pole)._replace(top=min(top, math.pi - 0.01), bottom=max(bottom, 0.01))
+        top, bottom = min(top, math.pi - 0.01), max(bottom, 0.01)
+        theta, phi = map(float, sky_angles(self.gradient / size @ self.sky.frame))
+        patch = patch_of(SkyDisc(theta, phi, bottom))._replace(top=top)
         return Surface(self.extent, endless=True, sky=replace(self.sky, patch=patch))
 
     def start(self, radius: float, rng: np.random.Generator) -> FreeRows:
