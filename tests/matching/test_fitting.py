@@ -11,7 +11,7 @@ from tests.cases import DAY, START, nearby, random_circular, random_source
 METHODS = ["series", "quadrature"]
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", [pytest.param("series", marks=pytest.mark.slow), "quadrature"])
 def test_reference_overlaps(method):
     for f0, days, here, there, real, modulus in reference.OVERLAPS:
         obs = cgw.sahay2001.observation(days * 86164.0, alpha=np.radians(75), beta0=np.radians(60), gamma=0.0)

@@ -64,6 +64,7 @@ def exact(templates, data, coherence_time=None):
     return np.asarray(jax.vmap(lambda one: cgw.fstat(one, data, coherence_time=coherence_time))(templates))
 
 
+@pytest.mark.slow
 def test_a_semi_coherent_search_finds_the_signal(data, found):
     assert found[0].two_f >= cgw.fstat(SOURCE, data, coherence_time=DAY / 2)
     assert found[0].two_f == pytest.approx(float(cgw.fstat(found[0].source, data, coherence_time=DAY / 2)))
@@ -276,6 +277,7 @@ def test_bad_settings_are_refused(data, options, cause):
         cgw.search(data, **SETTINGS | options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("quoting", [csv.QUOTE_MINIMAL, csv.QUOTE_ALL])
 @pytest.mark.parametrize("delimiter", ",;\t")
 def test_candidates_survive_a_spreadsheet(found, tmp_path, delimiter, quoting):
@@ -288,6 +290,7 @@ def test_candidates_survive_a_spreadsheet(found, tmp_path, delimiter, quoting):
     assert str(cgw.read_candidates(path)) == str(found)
 
 
+@pytest.mark.slow
 def test_a_file_of_candidates_is_drawn_and_a_damaged_one_refused(found, tmp_path):
     cgw.write_candidates(found, path := tmp_path / "found.csv")
     text = path.read_text()
