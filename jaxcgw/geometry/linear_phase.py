@@ -24,7 +24,7 @@ from jaxcgw.geometry.ellipsoid import contracted
 from jaxcgw.geometry.shapiro import Sun
 from jaxcgw.model.constants import EARTH_RADIUS
 from jaxcgw.model.earth import TabulatedEarth
-from jaxcgw.model.observation import Observation
+from jaxcgw.model.observation import Observation, noise_weights
 from jaxcgw.numerics.compilation import quick_jit
 from jaxcgw.numerics.elementary import TAU
 from jaxcgw.support.types import Real
@@ -83,7 +83,7 @@ def motion_of(network: tuple[Observation, ...], coherence_time: float | None, or
     """The motion during the data, for the frequency and its first `orders - 1` derivatives."""
     rows = np.concatenate([np.asarray(obs.intervals) + (obs.epoch - network[0].epoch) for obs in network])
     middle, half = (rows.min() + rows.max()) / 2, np.ptp(rows) / 2
-    c, position, origin, chord, track, from_sun = jax.device_get(
+    c, position, origin, chord, track, from_sun, rate = jax.device_get(
         _moments(network, middle, half, coherence_time, orders)
     )
     if not np.isfinite(track).all():
@@ -103,6 +103,8 @@ def motion_of(network: tuple[Observation, ...], coherence_time: float | None, or
     if isinstance(network[0].earth, TabulatedEarth):
         spread = math.sqrt(c[0, 0]) / TAU
         sun = Sun.during(1.0, math.atan2(-from_sun[1], -from_sun[0]), 2 * half, spread)
+        if coherence_time is not None:
+            sun = sun.in_segments(coherence_time, coherence_time * float(rate))
     return Motion(
         middle=middle,
         half=half,
@@ -140,7 +142,8 @@ def _moments(
 
     c = covariance(features, network, 0.0, coherence_time)
     track = track - position[None] - grid[:, None] * chord[None]
-    return c, position, places[-1, :3], chord, track, places[_TRACK_POINTS // 2, 3:]
+    rate = jnp.stack(noise_weights(network)).sum()  # the weight of a second in which every detector has data
+    return c, position, places[-1, :3], chord, track, places[_TRACK_POINTS // 2, 3:], rate
 
 
 def shifted(rates: Float[np.ndarray, "*batch orders"], seconds: Real) -> np.ndarray:

@@ -46,12 +46,16 @@ class Sun(NamedTuple):
         longitude: The middle of the track.
         length: The track's length, in radians.
         travel: The r.m.s. distance along it from where the phase error is measured.
+        segment: The most of the track that one segment of a semi-coherent search spans.
+        share: The most of the data's weight that one segment has.
     """
 
     strength: float
     longitude: float
     length: float
     travel: float
+    segment: float = math.inf
+    share: float = 1.0
 
     @classmethod
     def during(cls, f0: float, longitude: float, duration: float, spread: float | None) -> Self:
@@ -61,6 +65,10 @@ class Sun(NamedTuple):
             # The error is then a difference from its value at one time, which can double it.
             return cls(2 * strength, longitude, length, length / 2)
         return cls(strength, longitude, length, _FASTEST * spread)
+
+    def in_segments(self, seconds: float, share: float) -> Self:
+        """For segments this long, each with its own mean phase and at most a `share` of the weight."""
+        return self._replace(segment=_FASTEST * seconds, share=share)
 
     def gap(self, directions: np.ndarray, radius: Real = 0.0) -> np.ndarray:
         """A lower bound on the gap, at any time, of every direction within `radius` of these."""
@@ -77,9 +85,17 @@ class Sun(NamedTuple):
 
     def error(self, gap: Real, other: Real, chord: Real) -> np.ndarray:
         """The most r.m.s. phase error between directions with at least these gaps, at most `chord` apart."""
+        return np.minimum(
+            self.slope(gap, other) * chord, self.strength * (self._scatter(gap) + self._scatter(other))
+        )
+
+    def _scatter(self, gap: Real) -> np.ndarray:
+        """The most that log(gap) can scatter about each segment's mean, r.m.s."""
         # A standard deviation is at most half the range, and a gap changes by no more than the Sun moves.
-        ranges = sum(np.log1p(np.minimum(self.length, 2) / one) for one in (gap, other))
-        return np.minimum(self.slope(gap, other) * chord, self.strength * ranges / 2)
+        whole, within = (np.log1p(min(length, 2) / gap) for length in (self.length, self.segment))
+        # The segments' ranges add up to at most the whole range for each sweep. A gap turns twice a year.
+        sweeps = 1 + math.ceil(self.length / math.pi)
+        return np.minimum(whole, np.sqrt(self.share * sweeps * whole * within)) / 2
 
     def track(self) -> np.ndarray:
         """Directions on and beside the track."""

@@ -14,6 +14,10 @@ from jaxcgw.banks.starts.unrolling import Unrolled
 from jaxcgw.banks.tile import problem_of
 from jaxcgw.banks.tiling import rows_in
 from jaxcgw.geometry.ellipsoid import Ellipsoid, lengths, normalised
+from jaxcgw.geometry.region import unit_vectors
+from jaxcgw.model.constants import AU, SUN_MASS
+from jaxcgw.model.wave import SHAPIRO_SOFTENING
+from tests.banks.brute_force import near_sun
 from tests.tilings import exact
 from tests.tilings.exact import DAY, START
 
@@ -103,6 +107,32 @@ def test_the_proved_bound_holds_for_the_exact_phase(space, options, rng):
     assert variances.max() <= tiling.mismatch == 0.2
     # Behind the Sun the bound on the Shapiro delay is far from sharp.
     assert variances.max() > (0.02 if space.sky is BEHIND_THE_SUN else 0.12)
+
+
+@pytest.mark.parametrize(
+    ("days", "segment", "data"),
+    [
+        (20, 1, [[0, 20]]),
+        pytest.param(30, 2, [[0, 1.5], [11, 11.1], [29.9, 30]], marks=pytest.mark.slow),
+        pytest.param(800, 20, [[0, 800]], marks=pytest.mark.slow),
+    ],
+    ids=["even", "one heavy segment", "two years"],
+)
+def test_the_shapiro_delay_is_bounded_within_segments(days, segment, data, rng):
+    obs = exact.network("H1", days, segments=START + DAY * np.array(data))
+    sun = problem_of(cgw.Space(f0=(100, 100.001)), obs, segment * DAY).extent.embedding.sky.sun
+    first = unit_vectors(*near_sun(obs[0], rng, 500))
+    first[:100] = -normalised(np.transpose(obs[0].earth.state(rng.uniform(0, DAY, 100)).from_sun))
+    second = normalised(first + 10 ** rng.uniform(-3, 0, (500, 1)) * rng.normal(size=(500, 3)))
+    t = DAY * np.concatenate([np.arange(begin, end, segment / 40) for begin, end in data])
+    from_sun = np.array(obs[0].earth.state(t).from_sun) / AU
+    depths = (np.linalg.norm(from_sun, axis=0) + n @ from_sun + SHAPIRO_SOFTENING for n in (first, second))
+    errors = 2 * np.pi * 100 * 2 * SUN_MASS * np.log(np.divide(*depths))
+    parts = np.split(errors, 1 + np.flatnonzero(np.diff(t // (segment * DAY))), axis=1)
+    found = np.sqrt(sum(part.var(axis=1) * part.shape[1] for part in parts) / len(t))
+    bound = sun.error(sun.gap(first), sun.gap(second), lengths(first - second))
+    assert (found <= bound).all()
+    assert found.max() > 0.1 * bound.max()
 
 
 @pytest.mark.slow
