@@ -139,6 +139,17 @@ def test_probes_find_the_holes_of_the_delaunay_triangulation(rng):
     assert np.mean(KDTree(found.T).query(centres[holes])[0] < 0.1 * rows.radius) > 0.98
 
 
+def test_probes_settle_on_an_oblique_edge_and_do_not_overstate_its_holes(rng):
+    extent = problem_of(cgw.Space(f0=(12, 12.02), fdot=(-1e-10, 0)), exact.network("H1", 16), DAY).extent
+    rows = row_search.worst_start(extent, best_layout(extent, 0.55)[0])
+    probes = deep_holes(rows := rows.stepped(0.05 * rng.normal(size=rows.chart.shape)), rng)
+    depths = np.sqrt([probes.climb(rows.surface, rows.sites, rows.radius).square for _ in range(30)])
+    on_edge = abs(probes.chart[1]) > rows.surface.high[1] - 1e-6
+    assert on_edge.sum() > 1000
+    assert np.mean(np.ptp(depths[-3:, on_edge], axis=0) > 1e-3 * rows.radius) < 0.005
+    assert np.mean(depths.max(axis=0) > depths[-1] + 1e-3 * rows.radius) < 0.01
+
+
 def test_a_budget_serves_the_mean(rng):
     tiling, lattice = both(ALL_SKY, size=10**6, objective="mean")
     sources = exact.draw(ALL_SKY, H1, rng, 3000, edges=0)

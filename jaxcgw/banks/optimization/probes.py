@@ -110,6 +110,7 @@ class _Balance(NamedTuple):
         mean: Half its gradient.
         slopes: Half the gradient of each neighbour's squared distance, less `mean`.
         free: Which axes are not held at an edge of the space.
+        bending: What the sky's curvature adds to the diagonal of half its Hessian.
         lower: The Cholesky factor of half its damped Hessian, negated.
     """
 
@@ -117,6 +118,7 @@ class _Balance(NamedTuple):
     slopes: Float[np.ndarray, "axes neighbours probes"]
     metric: Float[np.ndarray, "axes axes probes"]
     free: np.ndarray
+    bending: Chart
     lower: Float[np.ndarray, "axes axes probes"]
 
     @classmethod
@@ -135,14 +137,22 @@ class _Balance(NamedTuple):
         metric, stiffness = metric_of(local, radius), weights * (2 / (_SOFTNESS * radius**2))
         hessian = np.einsum("akp,bkp->abp", slopes * stiffness, slopes) + _DAMPING * metric
         free = ~_leaving(surface, chart, mean)
+        bending = surface.bending(chart, np.einsum("dkp,kp->dp", offsets, weights), ~free)
         hessian *= free[:, None] & free[None]
-        hessian[np.diag_indices(len(free))] += ~free
-        return cls(mean, slopes, metric, free, cholesky(hessian))
+        hessian[np.diag_indices(len(free))] += ~free + np.maximum(-bending, 0)
+        return cls(mean, slopes, metric, free, bending, cholesky(hessian))
 
     def step(self, surface: Surface, chart: Chart, push: Chart) -> tuple[Chart, np.ndarray, np.ndarray]:
         """Newton's step for a gradient, its length, and how many times the way to an edge it goes."""
         step = backward(self.lower, forward(self.lower, push * self.free))
-        step[_leaving(surface, chart, step)] = 0
+        blocked = _leaving(surface, chart, step)
+        # A step through an edge slides along it. The axes are oblique, so the others must change too.
+        at = np.flatnonzero(blocked.any(axis=0))
+        lower, through = self.lower.take(at, axis=-1), step[:, at] * blocked[:, at]
+        through /= np.maximum(abs(through).max(axis=0), 1e-30)
+        back = backward(lower, forward(lower, through))
+        step[:, at] -= back * (through * step[:, at]).sum(axis=0) / ((through * back).sum(axis=0) + 1e-30)
+        step[blocked | _leaving(surface, chart, step)] = 0
         square = np.einsum("ap,ap->p", np.einsum("abp,bp->ap", self.metric, step), step)
         room = np.where(step > 0, surface.high - chart, chart - surface.low).astype(np.float32)
         return step, np.sqrt(np.maximum(square, 0)), (abs(step) / np.maximum(room, 1e-7)).max(axis=0)
@@ -203,8 +213,12 @@ def _climb(probes: Probes, surface: Surface, sites: Sites, radius: float) -> tup
     probes.weights[:] = weights = weights / weights.sum(axis=0)
     offsets += np.einsum("adp,ap->dp", local.tangents, step)[:, None]
     nearest, squares = squares.min(axis=0), squares - share * closing
-    square = np.minimum(np.einsum("kp,kp->p", weights, squares), squares.min(axis=0) + 1.5) * softness
-    square += 2 * np.einsum("ap,ap->p", balance.mean, step) + (share * length) ** 2
+    # At a hole this is the weighted mean of the squares. On the way there, that mean would overstate it.
+    least = squares.min(axis=0)
+    square = least - np.log(np.exp(np.maximum(least - squares, -20)).sum(axis=0))
+    square = (square - np.einsum("kp,kp->p", weights, np.log(weights + 1e-9))) * softness
+    gradient = 2 * balance.mean + balance.bending * step
+    square += np.einsum("ap,ap->p", gradient, step) + (share * length) ** 2
     # A long step may have passed rows that are not among the neighbours, so its gain is not yet counted.
     square = np.where(share * length > _SETTLED * radius, nearest * softness, square)
     offsets *= weights

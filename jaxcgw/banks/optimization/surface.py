@@ -133,6 +133,23 @@ class Surface:
             changes.append((exact(chart + np.outer(np.eye(self.axes)[axis], step)) - here) / step)
         return here, changes
 
+    def bending(
+        self, chart: Chart, offset: Float[np.ndarray, "coordinates points"], held: np.ndarray
+    ) -> Chart:
+        """The second derivatives of `offset . x` along the sky's axes, or zeros if the phase is not linear.
+
+        A spin coordinate bends with the sky only where its `p` is `held`, as in `moved`.
+        """
+        result, orders = np.zeros(chart.shape, np.float32), self.orders
+        if self.sky is not None and self.extent.embedding.nodes is None:
+            angles, offset = chart[orders:].astype(np.float32), offset[1:].copy()
+            offset[: orders - 1] *= held[1:orders]
+            (cos, east_y), (sin, east_x) = np.cos(angles), np.sin(angles)
+            x, y, z = self._affine[:, :3].T.astype(np.float32) @ offset
+            result[-1] = -sin * (x * east_y + y * east_x)
+            result[-2] = result[-1] - z * cos
+        return result
+
     def moved(self, chart: Chart, local: Local, step: Chart) -> Chart:
         """The points after a step, with `p` set so that the spin coordinates move in a straight line."""
         result, orders = chart + step, self.orders
