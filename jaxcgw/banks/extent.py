@@ -17,7 +17,7 @@ from jaxcgw.geometry.embedding import Embedding, Places, Terms
 from jaxcgw.geometry.exact_phase import Slopes, beyond_linear, slopes
 from jaxcgw.geometry.linear_phase import shifted
 
-_SHEAR = 0.005
+_SHEAR = 0.002
 """The shear that is allowed within a sub-band. It costs half as large a share of the radius."""
 _LEAST_HALF_WIDTH = 400.0
 """Radians: a sub-band holds about a thousand templates of a row or more, since its ends are held twice."""

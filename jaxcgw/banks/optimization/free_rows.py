@@ -182,11 +182,16 @@ def _hashed(cells: np.ndarray) -> np.ndarray:
 
 
 class Stepper:
-    """An optax optimiser of the rows, which shares its compiled code between similar numbers of them."""
+    """An optax optimiser of the rows, which shares its compiled code between similar numbers of them.
+
+    Attributes:
+        moved: The rows' last move, which may have taken many of the optimiser's steps.
+    """
 
     def __init__(self, optimizer: Optimizer, rows: FreeRows) -> None:
         self.optimizer, self.padding = optimizer, (1 << max(6, (len(rows) - 1).bit_length())) - len(rows)
         self.state = _init(optimizer, np.zeros((rows.surface.axes, len(rows) + self.padding)))
+        self.moved: Chart = np.zeros(rows.chart.shape, np.float32)
 
     def step(self, gradient: Chart) -> Chart:
         """The optimiser's step, for a loss that is about 1 for each row."""

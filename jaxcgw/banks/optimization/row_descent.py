@@ -23,6 +23,8 @@ _FIRST_STEPS = 5
 """A probe meets about one more neighbour with each step."""
 _RESTRAINT = 2.0
 """How strongly a row is held back while depths are taken to be linear. It stands in for their curvature."""
+_MOST_COASTING = 0.01
+"""In radii. Rows that coast further outrun their probes, and the lattice's order is lost."""
 _SAMPLES = 24
 """Sources for each row in each step towards a lower mean."""
 _GAIN = 0.9
@@ -40,6 +42,7 @@ class Schedule(NamedTuple):
         damping: A gradient well below this moves a row in proportion, which keeps a lattice in order.
         linear: The optimiser's steps in each of `steps`. They take depths to be linear, and so cost little.
         steady: The periods are not stretched until this share of the rounds is done.
+        momentum: The share of each of `steps` that the next begins with. It spreads a strain over many rows.
     """
 
     rounds: int
@@ -49,6 +52,7 @@ class Schedule(NamedTuple):
     damping: float = 1.0
     linear: tuple[int, int] = (10, 10)
     steady: float = 0.25
+    momentum: float = 0.0
 
     def at(self, done: float) -> tuple[float, ...]:
         """The rate, the softness and the number of linear steps when this share is done."""
@@ -160,11 +164,14 @@ def lowered(
     for step in range(schedule.steps):
         rate, softness, linear = schedule.at((round_ + step / schedule.steps) / schedule.rounds)
         holes, softness = probes.climb(rows.surface, rows.sites, rows.radius), softness * rows.radius**2
-        slopes, moved = rows.slopes(probes, holes), np.zeros(rows.chart.shape, np.float32)
+        slopes, coasting = rows.slopes(probes, holes), schedule.momentum * stepper.moved
+        coasting /= np.maximum(np.linalg.norm(coasting, axis=0) / _MOST_COASTING, 1)
+        moved = stepper.moved = coasting.copy()
         load = _each_row(rows, probes, probes.weights * hole_weights(holes.square, len(rows), softness))
         for _ in range(round(linear)):
             weights = hole_weights(holes.square + slopes.change(moved), len(rows), softness)
-            gradient = slopes.gradient(weights) / rows.radius**2 + _RESTRAINT * (1 + load) * moved
+            restraint = _RESTRAINT * (1 + load) * (moved - coasting)
+            gradient = slopes.gradient(weights) / rows.radius**2 + restraint
             moved += rate * stepper.step(gradient / schedule.damping)
         rows = rows.stepped(moved.astype(float))
         del holes, slopes

@@ -14,7 +14,7 @@ from jaxcgw.banks.starts.near_sun import solar_reach
 from jaxcgw.banks.starts.row_lattice import stacked
 from jaxcgw.geometry.embedding import Places
 
-SLACK = 0.002
+SLACK = 0.001
 """The share of the radius that the optimiser leaves to the proof, whose time grows as its logarithm."""
 
 _SHORTER = 0.996
