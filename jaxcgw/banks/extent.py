@@ -17,8 +17,11 @@ from jaxcgw.geometry.embedding import Embedding, Places, Terms
 from jaxcgw.geometry.exact_phase import Slopes, beyond_linear, slopes
 from jaxcgw.geometry.linear_phase import shifted
 
-_SHEAR = 0.002
+_SHEAR = 0.005
 """The shear that is allowed within a sub-band. It costs half as large a share of the radius."""
+_SUMMED_SHEAR = 0.002
+"""The same for a sum of segments, if its band must be cut anyway. Its sub-bands share their FFTs, whereas
+narrower ones would slow a coherent search."""
 _LEAST_HALF_WIDTH = 400.0
 """Radians: a sub-band holds about a thousand templates of a row or more, since its ends are held twice."""
 _SAMPLES = 256
@@ -110,7 +113,10 @@ class Extent:
         # The frequency differs from what the first spin coordinate says, by the spin-downs' part in that.
         unknown = abs(whitening[0, 1:]) @ spread[1:] + moved
         span = sigma * spread[0] + unknown
-        band = min(span, max(_SHEAR * sigma / max(tilt, 1e-300), _LEAST_HALF_WIDTH, unknown))
+        band = _SHEAR * sigma / max(tilt, 1e-300)
+        if band < span and embedding.coherence_time is not None:
+            band = _SUMMED_SHEAR * sigma / tilt
+        band = min(span, max(band, _LEAST_HALF_WIDTH, unknown))
         error = tilt * (spread[0] if band == span else (band + unknown) / sigma)
 
         half = embedding.rates[1, :orders]
