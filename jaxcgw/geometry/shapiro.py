@@ -41,6 +41,8 @@ on them."""
 class Sun(NamedTuple):
     """The Sun's track along the ecliptic during an observation.
 
+    A tiling's file holds these fields in order, and may leave out those that have defaults.
+
     Attributes:
         strength: Phase for each e-fold of the gap.
         longitude: The middle of the track.
