@@ -44,7 +44,7 @@ _STARTS = Schedule(8, 5, (1.0, 0.2), (0.04, 0.004))
 _STACKS = Schedule(16, 5, (2.0, 0.3), (0.08, 0.003))
 _ROWS = Schedule(9, 5, (1.5, 0.15), (0.04, 0.0015), linear=(25, 15))
 """At a rate of 3 the rows overshoot, and the lattice's order is lost."""
-_SLICED_ROWS = Schedule(20, 5, (1.3, 0.06), (0.015, 0.0007), linear=(25, 20), steady=0.75, momentum=0.7)
+_SLICED_ROWS = Schedule(28, 5, (1.3, 0.06), (0.015, 0.0007), linear=(25, 20), steady=0.75, momentum=0.7)
 _MEAN = Schedule(15, 10, (4.0, 0.3), damping=0.3)
 _MOST_STARTS = 24
 _MARGIN = 0.43
