@@ -28,6 +28,17 @@ def test_a_saved_tiling_is_the_same(tiling, tmp_path, rng):
     np.testing.assert_array_equal(loaded.nearest(sources), tiling.nearest(sources))
 
 
+def test_a_file_may_hold_four_numbers_for_the_sun(tiling, tmp_path, rng):
+    tiling.save(path := tmp_path / "tiling.npz")
+    with np.load(path) as file:
+        arrays = dict(file)
+    assert len(arrays["motion.sun"]) == 6
+    np.savez(path, **arrays | {"motion.sun": arrays["motion.sun"][:4]})
+    loaded, sources = cgw.Tiling.load(path), exact.draw(SPACE, H1, rng, 100)
+    np.testing.assert_array_equal(loaded[:].f0, tiling[:].f0)
+    np.testing.assert_array_equal(loaded.nearest(sources), tiling.nearest(sources))
+
+
 @pytest.mark.parametrize(
     ("change", "message"),
     [
