@@ -8,15 +8,15 @@ import pytest
 from tests.released import interface
 
 RELEASES = pytest.mark.parametrize(
-    "released",
+    ("release", "released"),
     [
-        pytest.param(json.loads(path.read_text(encoding="utf-8")), id=path.parent.name)
+        pytest.param(path.parent.name, json.loads(path.read_text(encoding="utf-8")), id=path.parent.name)
         for path in sorted(Path(__file__).parent.glob("*/interface.json"))
     ],
 )
 
 
-CHANGED_DEFAULTS = {"jaxcgw.search": "min_ff", "search --min-ff": None}
+CHANGED_DEFAULTS = {("bac750e", "jaxcgw.search"): "min_ff", ("bac750e", "search --min-ff"): None}
 """A search is on a tiling unless `min_ff` is given. A checkpoint of version 1 brings the old default back."""
 
 
@@ -41,12 +41,12 @@ def test_the_comparison_sees_each_kind_of_break():
 
 
 @RELEASES
-def test_names_and_arguments(released):
+def test_names_and_arguments(release, released):
     now = interface.names()
     old = {name: arguments for name, arguments in released.items() if name.startswith("jaxcgw.")}
     assert not old.keys() - now.keys()
     faults = {
-        name: list(breaks(arguments, now[name], CHANGED_DEFAULTS.get(name)))
+        name: list(breaks(arguments, now[name], CHANGED_DEFAULTS.get((release, name))))
         for name, arguments in old.items()
         if arguments
     }
@@ -54,13 +54,13 @@ def test_names_and_arguments(released):
 
 
 @RELEASES
-def test_flags(released):
+def test_flags(release, released):
     now = interface.flags()
     old = {flag: rules for flag, rules in released.items() if " " in flag}
     assert not old.keys() - now.keys()
     for flag, rules in old.items():
         assert now[flag]["nargs"] == rules["nargs"], flag
-        assert now[flag]["default"] == rules["default"] or flag in CHANGED_DEFAULTS, flag
+        assert now[flag]["default"] == rules["default"] or (release, flag) in CHANGED_DEFAULTS, flag
         assert now[flag]["required"] <= rules["required"], flag
         assert set(rules["choices"] or ()) <= set(now[flag]["choices"] or ()), flag
     commands = {flag.split()[0] for flag in old}
