@@ -14,7 +14,7 @@ from functools import reduce
 from typing import TypeVar
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Float
 
 from jaxcgw.model.observation import Observation
@@ -30,6 +30,8 @@ _SINGLE_TERMS = 6
 """The terms of `cos_sin` that reach the rounding error of float32."""
 _RIDGE = 1e-14
 """Added to a pattern's squared norm, so that one which vanishes over the data has a finite unit."""
+_PRECISION = lax.Precision.HIGHEST
+"""By default a GPU multiplies float32 matrices to 10 bits, which would hide a loss of under 1e-3."""
 
 
 def dyad(a: Vector, b: Vector) -> Float[AnyArray, "5 *batch"]:
@@ -73,7 +75,7 @@ def at_nodes(table: Float[Array, "terms nodes"], factors: Float[AnyArray, "terms
     column = (-1, *[1] * (factors.ndim - 1))
     factors = once(factors.astype(table.dtype))
     if len(table) > 3:
-        return jnp.tensordot(table.T, factors, 1)
+        return jnp.tensordot(table.T, factors, 1, precision=_PRECISION)
     return total(row.reshape(column) * one[None] for row, one in zip(table, factors, strict=True))
 
 
@@ -101,8 +103,8 @@ def overlaps(
         cos, sin = once((cos, sin))
         cos, sin = signal[0] * cos - signal[1] * sin, signal[0] * sin + signal[1] * cos
     parts = [pattern * part for pattern in patterns for part in once((cos, sin))] or [cos, sin]
-    sums = jnp.stack([weights @ part.reshape(len(part), -1) for part in parts], axis=1)
-    return sums.reshape(len(weights), -1, 2, *cycles.shape[1:])
+    sums = [jnp.matmul(weights, part.reshape(len(part), -1), precision=_PRECISION) for part in parts]
+    return jnp.stack(sums, axis=1).reshape(len(weights), -1, 2, *cycles.shape[1:])
 
 
 def power_series(moments: Float[Array, "3 patterns 2 *batch"]) -> tuple[Array, Array, Array]:
