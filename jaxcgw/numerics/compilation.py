@@ -137,7 +137,9 @@ def _untransformed() -> Any:
 
 @cache
 def _has_options(*options: tuple[str, Any]) -> bool:
-    """XLA's options come and go between its releases."""
+    """The options are for a CPU alone, and come and go between XLA's releases."""
+    if jax.default_backend() != "cpu":
+        return False
     try:
         jax.jit(lambda: ()).lower().compile(dict(options))  # pyright: ignore[reportArgumentType]
     except (jax.errors.JaxRuntimeError, ValueError):
