@@ -20,7 +20,8 @@ def add_arguments(parser: ArgumentParser) -> None:
         "--quality",
         nargs="*",
         metavar="FLAG",
-        help="the flags that must pass (default: DATA, and CW_CAT1 or else CBC_CAT1)",
+        help="the flags that must pass (default: DATA, and CW_CAT1 or else CBC_CAT1); "
+        "list NO_CW_HW_INJ with them to leave out hardware injections",
     )
     add("--gate", type=values.number, metavar="SIGMAS", help="zero glitches louder than this, such as 10")
 

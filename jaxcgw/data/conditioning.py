@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Complex, Float
 from scipy import fft, ndimage, signal, special
 
+from jaxcgw.data.gaps import Runs
 from jaxcgw.data.tapers import mean_square, tukey_ramp
 
 _EDGE_SIGMAS = 6
@@ -88,6 +89,20 @@ class Transform(NamedTuple):
         gated = 0.0 if self.gate is None else self._gate(series, self.gate)
         scale = self.duration / self.size / math.sqrt(mean_square(self.taper))
         return np.asarray(fft.rfft(series))[self.bins.start : self.bins.stop] * scale, gated
+
+    def gate_gaps(self, samples: _Series, gaps: Runs) -> None:
+        """Take unfiltered strain smoothly to zero about each gap, in place.
+
+        Each ramp is a normal distribution function that lasts a margin. It spreads noise by no more than
+        `edge`, so the loud noise at low frequencies stays out of the band.
+        """
+        if not len(gaps):
+            return
+        ramp = special.ndtr(np.linspace(-_EDGE_SIGMAS, _EDGE_SIGMAS, self.margin))
+        for begin, end in gaps:
+            samples[begin:end] = 0
+            for side in (samples[:begin][::-1], samples[end:]):
+                side[: len(ramp)] *= ramp[: len(side)]
 
     def _filtered_transform(self, block: _Series) -> Complex[np.ndarray, " frequencies"]:
         """By transforms of `step` interleaved series, added only within the band. One long FFT is slower."""

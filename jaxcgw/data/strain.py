@@ -16,13 +16,14 @@ class Strain(Pytree):
         detector: The detector's name, such as "H1", or a `Detector`.
         start: The GPS time of the first sample.
         rate: Samples a second.
-        samples: Real strain, with NaN where data are missing. It is not copied, so it may be a memory map.
+        samples: Real strain, with NaN where data are missing. A run of zeros or of one value counts as
+            missing too. The samples are not copied, so they may be a memory map.
 
     Raises:
         ValueError: If the start or the rate is out of range, or the samples are not a list of real numbers.
 
     Examples:
-        >>> strain = cgw.Strain("H1", start=1238166018, rate=256, samples=np.zeros(16384))
+        >>> strain = cgw.Strain("H1", start=1238166018, rate=256, samples=np.sin(np.arange(16384)))
         >>> print(len(strain.samples) / strain.rate, "s")
         64.0 s
     """

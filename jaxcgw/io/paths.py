@@ -3,6 +3,7 @@
 import glob
 import os
 import re
+import warnings
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
@@ -28,13 +29,36 @@ def find_files(paths: Paths, kind: str = "SFT", endings: Sequence[str] = (".sft"
         for part in [entry] if os.path.exists(entry) else entry.strip(";").split(";"):
             is_list = part.startswith("list:") and not os.path.exists(part)
             for pattern in _listed(part.removeprefix("list:")) if is_list else [part]:
-                found = [path for match in _matches(pattern) for path in _files_under(Path(match), endings)]
+                matches = [Path(match) for match in _matches(pattern)]
+                found = [path for match in matches for path in _files_under(match, endings)]
                 if not found:
+                    _check_permission(pattern)
+                    hint = frames_hint(path for match in matches for path in match.rglob("*"))
                     raise FileNotFoundError(
-                        f"found no {kind} file at {pattern!r}" + f" (from {part})" * is_list
+                        f"found no {kind} file at {pattern!r}" + f" (from {part})" * is_list + hint
                     )
                 files.update((path.resolve(), path) for path in found)
     return list(files.values())
+
+
+def frames_hint(paths: Iterable[PathLike]) -> str:
+    """The end of a message, which says what to do if any of these files holds frames."""
+    if not any(Path(path).suffix.lower() == ".gwf" for path in paths):
+        return ""
+    return (
+        "; GWF frame files are not read, so download GWOSC's HDF5 files, "
+        "or read the frames with gwpy and pass the TimeSeries to make_sfts"
+    )
+
+
+def _check_permission(pattern: str) -> None:
+    """Raise `PermissionError` if the folder that a pattern lies in may not be listed."""
+    try:
+        os.listdir(Path(os.path.expanduser(pattern)).parent)
+    except PermissionError:
+        raise
+    except OSError:  # the folder is missing too, or is itself a pattern
+        pass
 
 
 def _listed(path: str) -> list[str]:
@@ -58,5 +82,13 @@ def _matches(pattern: str) -> list[str]:
 def _files_under(path: Path, endings: Sequence[str]) -> list[Path]:
     if not path.is_dir():
         return [path]
+
+    def unlisted(error: OSError) -> None:
+        if Path(error.filename) == path:
+            raise error
+        warnings.warn(f"{error.filename}: {error.strerror}, so the files in it are left out", stacklevel=2)
+
     # Hidden files are skipped: macOS leaves a "._name.sft" beside each file on a shared disk.
-    return sorted(file for file in path.rglob("[!.]*") if file.suffix.lower() in endings and file.is_file())
+    walk = os.walk(path, onerror=unlisted)
+    files = (Path(folder, name) for folder, _, names in walk for name in names if not name.startswith("."))
+    return sorted(file for file in files if file.suffix.lower() in endings and file.is_file())

@@ -1,8 +1,10 @@
 """Strain in GWOSC's files, in `Strain` objects and in gwpy's series, as recordings read on demand."""
 
 import itertools
+import math
 import os
 import re
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple, Protocol, runtime_checkable
@@ -10,8 +12,10 @@ from typing import NamedTuple, Protocol, runtime_checkable
 import numpy as np
 from jaxtyping import Float
 
+from jaxcgw.data.gaps import Intervals, true_runs
 from jaxcgw.data.strain import Strain
 from jaxcgw.io.hdf5 import ENDINGS, dataset, number_attribute, open_hdf5, text
+from jaxcgw.io.open_data import LAYOUT, NO_INJECTION, SERIES_NAME, read_flags, required_flags
 from jaxcgw.io.paths import find_files
 from jaxcgw.model.detector import DETECTORS
 from jaxcgw.support.files import PathLike
@@ -19,8 +23,7 @@ from jaxcgw.support.files import PathLike
 TIME_ROUNDING = 1e-6
 """Seconds. A float holds a GPS time to a quarter of this."""
 
-_LAYOUT = "GWOSC's strain"
-_STRAIN, _QUALITY = "strain/Strain", "quality/simple/"
+_STRAIN = "strain/Strain"
 
 _Samples = Float[np.ndarray, " samples"]
 
@@ -44,8 +47,10 @@ class Recording(NamedTuple):
     Attributes:
         place: The file, or which of the arrays it is.
         detector: None if it is not recorded.
-        bad: Rows of GPS (begin, end) that fail the quality flags.
         read: Fills an array with the samples from an index on.
+        open_rate: The rate at which GWOSC served it, or None if it is not known to be GWOSC's.
+        bad: Rows of GPS (begin, end) that fail the quality flags.
+        injected: Those that hold continuous-wave hardware injections.
     """
 
     place: str
@@ -53,8 +58,10 @@ class Recording(NamedTuple):
     start: float
     rate: float
     size: int
-    bad: Float[np.ndarray, "rows 2"]
     read: Callable[[int, _Samples], None]
+    open_rate: float | None
+    bad: Intervals
+    injected: Intervals
 
     @property
     def end(self) -> float:
@@ -72,6 +79,12 @@ def recordings(strain: StrainLike | Iterable[StrainLike], quality: Sequence[str]
     for index, item in enumerate(items):
         if not isinstance(item, str | os.PathLike):
             found.append(_in_memory(item, f"strain[{index}]"))
+    if quality and len(paths) < len(items):
+        warnings.warn(
+            "quality is not applied to a Strain or a TimeSeries, which has no flags; "
+            "give the times that pass as segments",
+            stacklevel=4,
+        )
     return sorted(found, key=lambda recording: recording.start)
 
 
@@ -104,10 +117,15 @@ def _joined(run: list[Recording]) -> Recording:
             if begin < end:
                 part.read(begin - edge, samples[begin - first : end - first])
 
-    return run[0]._replace(size=edges[-1], bad=np.concatenate([part.bad for part in run]), read=read)
+    bad, injected = (
+        np.concatenate([part.bad for part in run]),
+        np.concatenate([part.injected for part in run]),
+    )
+    return run[0]._replace(size=edges[-1], read=read, bad=bad, injected=injected)
 
 
 def _in_memory(item: object, place: str) -> Recording:
+    open_rate = None
     if isinstance(item, Strain):
         strain, detector = item, item.detector
     elif isinstance(item, TimeSeries):
@@ -123,6 +141,8 @@ def _in_memory(item: object, place: str) -> Recording:
             else 1 / _quantity(item, "dt", "s")
         )
         strain = Strain(detector or "", _quantity(item, "t0", "s"), rate, item.value)
+        if known := [name for name in map(str, names) if SERIES_NAME.fullmatch(name)]:
+            open_rate = 4096 if "-4KHZ" in known[0] else rate  # a series keeps its name when it is resampled
     else:
         raise ValueError(
             "strain must be GWOSC files, Strain(detector, start, rate, samples) or gwpy's TimeSeries, "
@@ -132,7 +152,10 @@ def _in_memory(item: object, place: str) -> Recording:
     def read(first: int, samples: _Samples) -> None:
         samples[:] = strain.samples[first : first + len(samples)]
 
-    return Recording(place, detector, strain.start, strain.rate, len(strain.samples), np.empty((0, 2)), read)
+    none = np.empty((0, 2))
+    return Recording(
+        place, detector, strain.start, strain.rate, len(strain.samples), read, open_rate, none, none
+    )
 
 
 def _quantity(series: object, name: str, unit: str) -> float:
@@ -143,7 +166,7 @@ def _quantity(series: object, name: str, unit: str) -> float:
 
 def _gwosc(path: Path, quality: Sequence[str] | None) -> Recording:
     with open_hdf5(path) as file:
-        data = dataset(file, _STRAIN, _LAYOUT, 1, "f")
+        data = dataset(file, _STRAIN, LAYOUT, 1, "f")
         start, spacing, size = number_attribute(data, "Xstart"), number_attribute(data, "Xspacing"), len(data)
         if spacing <= 0 or start < 0:
             raise ValueError(f"{path}: Xstart and Xspacing must be positive, got {start:g} and {spacing:g}")
@@ -151,33 +174,24 @@ def _gwosc(path: Path, quality: Sequence[str] | None) -> Recording:
             raise ValueError(f"{path}: truncated, with {size} of its {data.attrs['Npoints']} samples")
         in_name = re.match(r"[A-Z]-([A-Z]\d)_", path.name)
         detector = (
-            text(dataset(file, "meta/Detector", _LAYOUT)[()])
+            text(dataset(file, "meta/Detector", LAYOUT)[()])
             if "meta/Detector" in file
             else in_name and in_name[1]
         )
-        bad = np.empty((0, 2))
-        if quality or (quality is None and _QUALITY + "DQmask" in file):
-            mask = np.asarray(dataset(file, _QUALITY + "DQmask", _LAYOUT, 1, "iu"), np.int64)
-            names = [text(name) for name in dataset(file, _QUALITY + "DQShortnames", _LAYOUT, 1, "SO")]
-            if len(mask) < size * spacing - TIME_ROUNDING:
-                raise ValueError(f"{path}: DQmask has {len(mask)} values for {size * spacing:g} s of strain")
-            bits = _required_bits(path, names, quality)
-            bad = start + np.flatnonzero(np.diff(mask & bits != bits, prepend=False, append=False)).reshape(
-                -1, 2
+        flags = read_flags(file, quality)
+    seconds = math.ceil(size * spacing - TIME_ROUNDING)
+    failed = np.zeros(seconds, bool)
+    for name in required_flags(str(path), flags, quality):
+        if len(flags[name]) < seconds:
+            raise ValueError(
+                f"{path}: {name} has {len(flags[name])} values for {size * spacing:g} s of strain"
             )
+        failed |= ~flags[name][:seconds]
+    injected = ~flags.get(NO_INJECTION, np.ones(0, bool))[:seconds]
 
     def read(first: int, samples: _Samples) -> None:
         with open_hdf5(path) as file:
-            dataset(file, _STRAIN, _LAYOUT).read_direct(samples, np.s_[first : first + len(samples)])
+            dataset(file, _STRAIN, LAYOUT).read_direct(samples, np.s_[first : first + len(samples)])
 
-    return Recording(str(path), detector, start, 1 / spacing, size, bad, read)
-
-
-def _required_bits(path: Path, names: list[str], quality: Sequence[str] | None) -> int:
-    if quality is None:
-        # Category 1 marks a detector that was not working. The others mark glitches too short to matter.
-        first = [name for name in ("CW_CAT1", "CBC_CAT1") if name in names][:1]
-        quality = [name for name in names if name == "DATA"] + first
-    if unknown := [flag for flag in quality if flag not in names]:
-        raise ValueError(f"{path}: there is no quality flag {unknown[0]!r}; the file has {', '.join(names)}")
-    return sum(1 << names.index(flag) for flag in set(quality))
+    rate, bad = 1 / spacing, start + true_runs(failed)
+    return Recording(str(path), detector, start, rate, size, read, rate, bad, start + true_runs(injected))

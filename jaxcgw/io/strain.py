@@ -3,33 +3,35 @@
 import contextlib
 import math
 import os
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
 
 from jaxcgw.data.conditioning import Transform
+from jaxcgw.data.gaps import Intervals, Runs, between, covered
 from jaxcgw.data.prepared import MAX_BINS
 from jaxcgw.data.series import SFTs
+from jaxcgw.io.open_data import NO_INJECTION, check_band
+from jaxcgw.io.placement import MOST_GATED, blocks
 from jaxcgw.io.recordings import TIME_ROUNDING, Recording, StrainLike, recordings, unbroken
 from jaxcgw.io.segments import read_segments
 from jaxcgw.model.detector import Detector, OwnSite, detector_name
-from jaxcgw.model.observation import Segments
+from jaxcgw.model.observation import Segments, segment_rows
 from jaxcgw.support.checks import number, positive, real
 from jaxcgw.support.files import PathLike
 from jaxcgw.support.progress import Progress, Reporter, note, reporter
 
 MAX_SAMPLES = 2**27
 """In one SFT. Making it takes some 5 GB."""
-MOST_GATED = 0.1
-"""An SFT that loses more than this share to gates is left out, since the statistics take it to be whole."""
 
 _BIN_ROUNDING = 1e-6
+_NOTABLE_BIAS = 0.01
+"""If gates about gaps take a greater share of the strain, and so of h0, there is a warning."""
 
 _OneDetector = StrainLike | Iterable[StrainLike]
 _Strains = _OneDetector | Mapping[str, _OneDetector] | Mapping[Detector, _OneDetector]
-_Intervals = Float[np.ndarray, "rows 2"]
 
 
 class Usage(NamedTuple):
@@ -39,7 +41,7 @@ class Usage(NamedTuple):
         given: All of it.
         allowed: Within the segments, and passing the quality flags.
         kept: In the SFTs.
-        gated: Of that, set to zero about glitches.
+        gated: Of that, set to zero about glitches and short gaps.
     """
 
     given: float
@@ -72,8 +74,12 @@ def make_sfts(
     """Make SFTs from strain, holding only one SFT's strain in memory at a time.
 
     Neighbouring files are joined. Each segment of good data is filled from its start with whole SFTs, which
-    do not overlap and hold no NaN. The strain is filtered to the band, with no change of size or phase
-    within it, so that the loud noise at low frequencies does not leak in.
+    do not overlap. The strain is filtered to the band, with no change of size or phase within it, so that
+    the loud noise at low frequencies does not leak in.
+
+    NaN, a run of zeros and a run of one stuck value are all missing data. SFTs are placed around such gaps,
+    but a gap shorter than a second, or than 0.2% of an SFT, is gated. There is a warning if the strain has
+    runs of one value, holds continuous-wave hardware injections, or is not calibrated throughout the band.
 
     Args:
         strain: One detector's GWOSC HDF5 files (a path, a glob or a folder), `Strain` or gwpy `TimeSeries`,
@@ -82,11 +88,13 @@ def make_sfts(
         f_max: The highest. The band is widened to whole bins.
         sft_duration: The length of one SFT, in seconds.
         taper: The fraction of each SFT under a Tukey taper: 0 is rectangular and 1 is Hann.
-        segments: GPS (begin, end) pairs, or a file of them. Strain outside them is not used.
+        segments: GPS (begin, end) pairs, a file of them, or gwpy's `SegmentList` or `DataQualityFlag`.
+            Strain outside them is not used.
         quality: The flags of a GWOSC file that must pass. By default they are "DATA" and "CW_CAT1", or
-            "CBC_CAT1" in a file without that. () ignores the flags.
+            "CBC_CAT1" in a file without that. () ignores the flags. Its injection flags, such as
+            "NO_CW_HW_INJ", may be listed too.
         gate: Set the strain to zero wherever, whitened and within the band, it passes this many standard
-            deviations. 10 suits most data. By default nothing is gated.
+            deviations. 10 suits most data. By default no glitch is gated.
         progress: Show a bar with the time left, or plain lines in a log; and then how much strain was kept.
 
     Returns:
@@ -94,7 +102,8 @@ def make_sfts(
 
     Raises:
         ValueError: If a file is damaged or has another layout; files overlap, or differ in detector or
-            rate; the band passes the Nyquist frequency; or no SFT fits.
+            rate; the band passes the Nyquist frequency, or the low-pass filter of GWOSC's 4 kHz strain
+            (1700 Hz for LIGO and Virgo); or no SFT fits.
 
     Examples:
         >>> t = np.arange(64 * 256) / 256
@@ -133,32 +142,26 @@ def sfts_and_usage(
         raise ValueError("strain must hold at least one detector")
 
     # Every file is checked before any is read.
-    jobs = []
+    jobs, cautions = [], []
     for key, items in strain.items() if isinstance(strain, Mapping) else [(None, strain)]:
         found = recordings(items, quality)
         detector, runs = _detector(key, found), list(unbroken(found))  # pyright: ignore[reportArgumentType]
+        for one in found:
+            cautions += check_band(one.place, detector, one.open_rate, low, high) if one.open_rate else []
         _check_sizes(runs[0], duration, bins)
         jobs.append((detector, runs, Transform.of(runs[0].rate, duration, bins, taper, gate)))
     with Progress(announce=False) if progress else contextlib.nullcontext() as meter:
-        return [_transform_all(*job, excluded, reporter(meter)) for job in jobs]  # pyright: ignore[reportCallIssue]
+        made = [_transform_all(*job, excluded, reporter(meter), cautions) for job in jobs]  # pyright: ignore[reportCallIssue]
+    for caution in dict.fromkeys(cautions):
+        warnings.warn(caution, stacklevel=3)
+    return made
 
 
-def _outside(segments: Segments | PathLike | None) -> _Intervals:
+def _outside(segments: Segments | PathLike | None) -> Intervals:
     if segments is None:
         return np.empty((0, 2))
-    is_file = isinstance(segments, str | os.PathLike)
-    rows = read_segments(segments) if is_file else np.asarray(real("segments", segments))
-    if rows.ndim != 2 or rows.shape[1] != 2 or (rows[:, 1] < rows[:, 0]).any():
-        raise ValueError(f"segments must be GPS (begin, end) pairs, got {segments!r:.60}")
-    return _between(rows, -math.inf, math.inf)
-
-
-def _between(rows: _Intervals, begin: float, end: float) -> _Intervals:
-    """The parts of `begin` to `end` that none of the rows covers."""
-    rows = rows[np.argsort(rows[:, 0])]
-    edges = np.column_stack([np.maximum.accumulate(np.append(begin, rows[:, 1])), np.append(rows[:, 0], end)])
-    edges = edges.clip(begin, end)
-    return edges[edges[:, 1] > edges[:, 0]]
+    rows = read_segments(segments) if isinstance(segments, str | os.PathLike) else segment_rows(segments)
+    return between(np.asarray(rows), -math.inf, math.inf)
 
 
 def _detector(key: str | Detector | None, found: list[Recording]) -> str:
@@ -194,12 +197,14 @@ def _transform_all(
     detector: str,
     runs: list[Recording],
     transform: Transform,
-    excluded: _Intervals,
+    excluded: Intervals,
     tell: Reporter,
+    cautions: list[str],
 ) -> tuple[SFTs, Usage]:
+    """One detector's SFTs. What the user must be warned of is added to `cautions`."""
     rate, duration, spans = runs[0].rate, transform.duration, []
     for run in runs:
-        for begin, end in _between(np.concatenate([run.bad, excluded]) - run.start, 0, run.size / rate):
+        for begin, end in between(np.concatenate([run.bad, excluded]) - run.start, 0, run.size / rate):
             spans.append(
                 (run, math.ceil((begin - TIME_ROUNDING) * rate), math.floor((end + TIME_ROUNDING) * rate))
             )
@@ -211,22 +216,44 @@ def _transform_all(
             "take a narrower band or fewer files at a time"
         )
 
-    epoch, offsets, gated, stage = math.floor(runs[0].start), [], 0.0, f"making {detector} SFTs"
-    bins, block = np.empty((most, len(transform.bins)), complex), np.empty(transform.length * transform.step)
+    epoch, offsets, stage = math.floor(runs[0].start), [], f"making {detector} SFTs"
+    bins = np.empty((most, len(transform.bins)), complex)
+    gated = gated_gaps = stuck = injected = 0.0
     tell(stage, 0.0)
     for run, begin, end in spans:
-        for first, before, after in _fill_blocks(run, begin, end, block, transform):
-            row, lost = transform(block, before, after)
-            if lost <= MOST_GATED * duration:
-                bins[len(offsets)], gated = row, gated + lost
-                offsets.append(run.start - epoch + first / rate)
+        repeats: list[Runs] = [np.empty((0, 2), int)]
+        for block in blocks(run, begin, end, transform, repeats):
+            row, lost = transform(block.samples, block.before, block.after)
+            if lost + block.gated <= MOST_GATED * duration:
+                bins[len(offsets)], start = row, block.first / rate
+                offsets.append(run.start - epoch + start)
+                gated, gated_gaps = gated + lost + block.gated, gated_gaps + block.gated
+                injected += covered(run.injected - run.start, start, start + duration)
             tell(stage, len(offsets) / most)
+        stuck += covered(np.concatenate(repeats), begin, end) / rate
     usage = Usage(sum(run.size for run in runs) / rate, sum(lengths) / rate, len(offsets) * duration, gated)
+    dead = (
+        f"At least {stuck:,.6g} s hold only zeros or one stuck value, and count as missing. "
+        "If the strain is simulated and those values are meant, add a little noise"
+    )
     if not offsets:
         raise ValueError(
             f"no SFT of {duration:g} s fits the {detector} strain in {runs[0].place}"
             f"{' and the rest' * (len(runs) > 1)}: {usage}. "
-            f"The longest allowed segment is {max(lengths, default=0) / rate:g} s"
+            f"The longest allowed segment is {max(lengths, default=0) / rate:g} s{f'. {dead}' * (stuck > 0)}"
+        )
+    if stuck:
+        cautions.append(f"{detector}: {usage}. {dead}")
+    if gated_gaps > _NOTABLE_BIAS * usage.kept:
+        cautions.append(
+            f"{detector}: gates about short gaps take {gated_gaps / usage.kept:.1%} of the SFTs' strain, "
+            "so h0 comes out that much too low; to avoid the gaps, leave them out of the segments"
+        )
+    if injected > TIME_ROUNDING:
+        cautions.append(
+            f"{detector}: {injected:,.6g} of the {usage.kept:,.6g} s in the SFTs hold continuous-wave "
+            "hardware injections, which look like real signals. Check candidates against GWOSC's list, "
+            f"or require the quality flag {NO_INJECTION} too"
         )
     rows, skipped = bins[: len(offsets)], math.floor(offsets[0])
     return SFTs(
@@ -238,20 +265,3 @@ def _transform_all(
         rows,
         transform.taper,
     ), usage
-
-
-def _fill_blocks(
-    run: Recording, begin: int, end: int, block: Float[np.ndarray, " samples"], transform: Transform
-) -> Iterator[tuple[int, int, int]]:
-    """Read each SFT's strain into `block`, and give its first sample and how much of each margin is real."""
-    size, margin, first = transform.size, transform.margin, begin
-    while first + size <= end:
-        before, after = min(margin, first - begin), min(margin, end - first - size)
-        samples = block[margin - before : margin + size + after]
-        run.read(first - before, samples)
-        missing = ~np.isfinite(samples[before:])
-        if missing[:size].any():
-            begin = first = first + size - int(np.argmax(missing[:size][::-1]))
-            continue
-        yield first, before, int(np.argmax(np.append(missing[size:], True)))
-        first += size

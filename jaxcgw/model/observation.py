@@ -1,8 +1,10 @@
 """An observation: one detector, how it moves, and when it takes data."""
 
+import contextlib
 import math
+import sys
 from collections.abc import Sequence
-from typing import Literal, NamedTuple, Self
+from typing import Literal, NamedTuple, Protocol, Self, SupportsFloat
 
 import jax
 import jax.numpy as jnp
@@ -21,8 +23,16 @@ from jaxcgw.support.files import PathLike
 from jaxcgw.support.pytree import Pytree
 from jaxcgw.support.types import AnyArray, Real, Scalar
 
-Segments = Float[AnyArray, "segments 2"] | Sequence[Sequence[float]]
-"""(begin, end) pairs."""
+
+class Flag(Protocol):
+    """What is used of a gwpy `DataQualityFlag`."""
+
+    @property
+    def active(self) -> Sequence[Sequence[SupportsFloat]]: ...
+
+
+Segments = Float[AnyArray, "segments 2"] | Sequence[Sequence[SupportsFloat]] | Flag
+"""(begin, end) pairs, as in gwpy's `SegmentList`; or a `DataQualityFlag`, for its active segments."""
 
 
 class Place(NamedTuple):
@@ -99,7 +109,8 @@ class Observation(Pytree):
             start: GPS time, from 1980 to 2099.
             duration: Seconds, up to ten years.
             motion: "ephemeris", or "circular" for the nearest circular orbit, which has a Bessel series.
-            segments: GPS (begin, end) pairs of the data. They are sorted, merged and cut to the observation.
+            segments: GPS (begin, end) pairs of the data, or gwpy's `SegmentList` or `DataQualityFlag`. They
+                are sorted, merged and cut to the observation.
             noise_asd: The noise's amplitude spectral density; only its ratios across a network matter.
             ephemeris: A JPL kernel (.bsp) to use in place of ERFA's series for Earth's orbit.
 
@@ -130,7 +141,7 @@ class Observation(Pytree):
             earth = real_earth.circular_earth(start, duration)
         else:
             raise ValueError('ephemeris is not used with motion="circular"; leave one of them out')
-        rows = None if segments is None else _segment_rows(segments)
+        rows = None if segments is None else segment_rows(segments)
         return cls(earth, site_vector(site), arm_vectors(site), start, duration, start, rows, noise_asd)
 
     @classmethod
@@ -176,7 +187,7 @@ class Observation(Pytree):
         xp = array_module(alpha)
         site = EARTH_RADIUS * xp.array([xp.sin(alpha), 0.0, xp.cos(alpha)])
         arms = arm_vectors(Detector(math.pi / 2 - alpha, 0.0, 1.25 * math.pi - gamma, 0.75 * math.pi - gamma))
-        rows = None if segments is None else _segment_rows(segments)
+        rows = None if segments is None else segment_rows(segments)
         return cls(CircularEarth(spin=beta0 / TAU), site, arms, start, duration, 0.0, rows, noise_asd)
 
     @property
@@ -317,22 +328,31 @@ def _check_duration(duration: Real) -> Real:
     return real("duration", duration, rule, lambda x: (x > 0) & (x <= MAX_DURATION))
 
 
-def _segment_rows(segments: Segments) -> Float[AnyArray, "segments 2"]:
-    rows = real("segments", segments)
+def segment_rows(segments: Segments) -> Float[AnyArray, "segments 2"]:
+    """Rows of (begin, end) as floats, from any form of segments."""
+    pairs = getattr(segments, "active", segments)
+    if isinstance(pairs, Sequence) and not pairs:
+        raise ValueError("segments is empty, so it leaves no data; pass None to use all the data")
+    if array_module(pairs) is np:
+        with contextlib.suppress(TypeError, ValueError):  # what is not numbers is refused below
+            if (objects := np.asarray(pairs)).dtype == object:
+                # The times may be LIGOTimeGPS, and the complement of a SegmentList has infinite ends.
+                pairs = objects.astype(float).clip(-sys.float_info.max, sys.float_info.max)
+    rows = real("segments", pairs)
     if not isinstance(rows, np.ndarray | Array) or rows.ndim != 2 or rows.shape[1] != 2:
         raise ValueError(f"segments must be (begin, end) pairs, got an array of shape {np.shape(rows)}")
+    if isinstance(rows, np.ndarray) and (backwards := rows[:, 1] < rows[:, 0]).any():
+        raise ValueError(
+            f"segments must be (begin, end) pairs, but {rows[backwards][0].tolist()} runs backwards"
+        )
     return rows
 
 
 def _check_segments(segments: Segments, start: Scalar, duration: Scalar) -> Float[AnyArray, "rows 2"]:
     """Sorted, disjoint segments within the observation. Traced ones are taken to be so already."""
-    rows = _segment_rows(segments)
+    rows = segment_rows(segments)
     if array_module(rows, start, duration) is not np:
         return rows
-    if (backwards := rows[:, 1] < rows[:, 0]).any():
-        raise ValueError(
-            f"segments must be (begin, end) pairs, but {rows[backwards][0].tolist()} runs backwards"
-        )
     rows = np.clip(rows[np.argsort(rows[:, 0])], start, start + duration)
     rows = rows[rows[:, 1] > rows[:, 0]]
     if not len(rows):

@@ -6,6 +6,7 @@ from scipy.signal.windows import tukey
 
 START, ASD = 1238166018, 1e-23
 FLAGS = ("DATA", "CBC_CAT1", "CBC_CAT2")
+INJECTIONS = ("NO_CBC_HW_INJ", "NO_BURST_HW_INJ", "NO_DETCHAR_HW_INJ", "NO_CW_HW_INJ", "NO_STOCH_HW_INJ")
 
 
 def white(rng, seconds, rate):
@@ -28,7 +29,9 @@ def plain_sfts(samples, rate, sfts):
     return np.array(rows)[:, sfts.first_bin :][:, : sfts.bins.shape[1]] / rate / np.sqrt(np.mean(window**2))
 
 
-def gwosc_file(folder, samples, rate, start=START, detector="H1", mask=7, flags=FLAGS, **storage):
+def gwosc_file(
+    folder, samples, rate, start=START, detector="H1", mask=7, flags=FLAGS, injections=31, **storage
+):
     seconds = len(samples) // rate
     path = folder / f"{detector[0]}-{detector}_GWOSC_{rate // 1024}KHZ_R1-{start}-{seconds}.hdf5"
     with h5py.File(path, "w") as file:
@@ -37,4 +40,6 @@ def gwosc_file(folder, samples, rate, start=START, detector="H1", mask=7, flags=
         file["meta/Detector"] = detector
         file["quality/simple/DQmask"] = np.broadcast_to(mask, seconds).astype("u4")
         file["quality/simple/DQShortnames"] = np.array(flags, "S")
+        file["quality/injections/Injmask"] = np.broadcast_to(injections, seconds).astype("u4")
+        file["quality/injections/InjShortnames"] = np.array(INJECTIONS, "S")
     return path

@@ -1,5 +1,7 @@
 """The HDF5 files of cwinpy and of G2Net."""
 
+import os
+
 import h5py
 import numpy as np
 import pytest
@@ -106,6 +108,46 @@ def test_g2net_files(tmp_path):
 def test_bad_g2net_files(tmp_path, changes, message):
     with pytest.raises(ValueError, match=f"a.hdf5.*{message}"):
         cgw.read_sfts(g2net_file(tmp_path / "a.hdf5", **changes)[0])
+
+
+@pytest.mark.posix
+def test_a_locked_file_is_not_called_damaged(tmp_path):
+    import fcntl
+
+    if os.environ.get("HDF5_USE_FILE_LOCKING") in ("FALSE", "0"):
+        pytest.skip("HDF5's locks are turned off")
+    with open(path := cwinpy_file(tmp_path / "a.hdf5"), "rb") as file:
+        fcntl.flock(file, fcntl.LOCK_EX)  # as HDF5 does in a program that writes
+        for read in (cgw.read_heterodyned, cgw.read_sfts, lambda path: cgw.make_sfts(path, 1, 2)):
+            with pytest.raises(ValueError, match=r"a\.hdf5: the HDF5 file is locked, since another program"):
+                read(path)
+
+
+def test_a_file_that_its_writer_never_closed(tmp_path):
+    with h5py.File(tmp_path / "a.hdf5", "w", libver="latest") as file:
+        file.flush()
+        (tmp_path / "b.hdf5").write_bytes((tmp_path / "a.hdf5").read_bytes())
+    with pytest.raises(ValueError, match="has not closed it; close it there, or run h5clear"):
+        cgw.read_heterodyned(tmp_path / "b.hdf5")
+
+
+@pytest.mark.posix
+def test_a_lack_of_permission_is_named(tmp_path):
+    if os.geteuid() == 0:
+        pytest.skip("root may read anything")
+    (folder := tmp_path / "private").mkdir()
+    path = cwinpy_file(folder / "a.hdf5")
+    path.chmod(0)
+    with pytest.raises(PermissionError, match=r"a\.hdf5"):
+        cgw.make_sfts(path, 1, 2)
+    folder.chmod(0)
+    for paths in (path, folder, f"{folder}/*.hdf5"):
+        with pytest.raises(PermissionError, match="private"):
+            cgw.make_sfts(paths, 1, 2)
+    cwinpy_file(tmp_path / "b.hdf5")
+    with pytest.warns(UserWarning, match="private: Permission denied, so the files in it are left out"):
+        cgw.read_heterodyned(tmp_path)
+    folder.chmod(0o700)
 
 
 def test_truncated_files_and_other_layouts(tmp_path):

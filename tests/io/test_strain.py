@@ -98,6 +98,151 @@ def test_every_good_segment_is_filled_and_no_bad_second_is_used(rng, tmp_path):
         assert errors(sfts, plain_sfts(samples, 256, sfts)).max() < 0.02
 
 
+def filled(samples, gap, value):
+    samples = samples.copy()
+    samples[slice(*gap)] = value
+    return cgw.Strain("H1", START, RATE, samples)
+
+
+@pytest.mark.parametrize(
+    ("gap", "expected"),
+    [
+        ((20 * RATE, 41 * RATE), [0, 41]),
+        ((16 * RATE, 18 * RATE), [0, 18, 34]),
+        ((16 * RATE - 3, 18 * RATE), [18, 34]),
+        ((16 * RATE + 730, 18 * RATE), [0, 18, 34]),  # 4 samples of it are in the first SFT's margin
+        ((0, RATE // 4), [0.25, 16.25, 32.25]),
+        ((63 * RATE + 900, 64 * RATE), [0, 16, 32]),
+        ((20 * RATE, 20 * RATE + 8), [0, 16, 32, 48]),
+        ((32 * RATE - 4, 32 * RATE + 4), [0, 16, 32, 48]),
+        ((20 * RATE, 20 * RATE + 1000), [0, 20 + 1000 / RATE, 36 + 1000 / RATE]),  # a gate would take 11%
+    ],
+)
+@pytest.mark.filterwarnings("ignore:H1. gates about short gaps")
+def test_zeros_and_stuck_values_are_missing_as_nan_is(rng, gap, expected):
+    samples = white(rng, 64, RATE) + wall(rng, 64, RATE)
+    with_nan = make(filled(samples, gap, np.nan))
+    assert starts(with_nan) == expected
+    for value in (0.0, 3e-15, samples[gap[0]]):
+        with pytest.warns(UserWarning, match=f"At least {(gap[1] - gap[0]) / RATE:g} s hold only zeros"):
+            sfts = make(filled(samples, gap, value))
+        assert starts(sfts) == expected
+        np.testing.assert_array_equal(sfts.bins, with_nan.bins)
+
+
+def test_a_held_value_does_not_cost_the_sft_that_ends_with_it(rng):
+    samples, gap = white(rng, 36, RATE) + wall(rng, 36, RATE), (16 * RATE, 20 * RATE)
+    with pytest.warns(UserWarning, match="stuck value"):
+        sfts = make(filled(samples, gap, samples[gap[0] - 1]))
+    assert starts(sfts) == [0, 20]
+    np.testing.assert_array_equal(sfts.bins, make(filled(samples, gap, np.nan)).bins)
+    with pytest.warns(UserWarning, match="stuck value"):
+        assert starts(make(filled(samples, (gap[0] - 1, gap[1]), 3e-15))) == [20]
+
+
+def test_a_run_of_zeros_across_files(rng, tmp_path):
+    samples, gap = white(rng, 160, RATE), (50 * RATE - 4, 50 * RATE + 4)
+    zeroed = filled(samples, gap, 0.0).samples
+    for first, last in ((0, 50), (50, 160)):
+        gwosc_file(tmp_path, zeroed[first * RATE : last * RATE], RATE, START + first)
+    with pytest.warns(UserWarning, match="kept 160 of 160 s .* s gated. At least 0.0078125 s"):
+        sfts = make(tmp_path, sft_duration=80)
+    np.testing.assert_array_equal(sfts.bins, make(filled(samples, gap, np.nan), sft_duration=80).bins)
+
+
+@pytest.mark.parametrize("begin", [20, 31.9])
+def test_a_short_gap_is_gated_and_lets_no_wall_in(rng, begin):
+    t, gap = np.arange(64 * RATE) / RATE, (round(begin * RATE), round((begin + 0.25) * RATE))
+    clean = white(rng, 64, RATE) + 1e-19 * np.cos(2 * np.pi * 105 * t)
+    with pytest.warns(UserWarning, match=r"gates about short gaps take 1\.5% .* h0 comes out"):
+        plain, walled = (
+            make(filled(x, gap, np.nan), sft_duration=32, taper=0)
+            for x in (clean, clean + wall(rng, 64, RATE))
+        )
+    # The limit is that of the wall at the ends of the data.
+    assert errors(walled, plain.bins).max() < 0.05
+    # The sinusoid loses the gap, and half of each ramp of 36 / (16 pi) s. Its noise is 1e-3 s.
+    lost = 64 - walled.bins[:, 5 * 32].real.sum() / 0.5e-19
+    assert lost == pytest.approx(0.25 + 36 / (16 * np.pi), abs=0.005)
+
+
+@pytest.mark.parametrize("step", [0.1, 1, 3])
+def test_chance_repeats_in_quantised_strain_are_not_gaps(rng, step):
+    samples = np.round(rng.standard_normal(160 * RATE) / step).astype(np.int16)
+    assert starts(make(cgw.Strain("H1", START, RATE, samples))) == list(range(0, 160, 16))
+    with pytest.warns(UserWarning, match="only zeros"):
+        assert len(make(filled(samples, (20 * RATE, 30 * RATE), 0)).offsets) == 9
+
+
+def test_strain_without_noise():
+    samples = np.cos(2 * np.pi * 102.4 * (np.arange(32 * RATE) + 0.5) / RATE).astype(np.float32)
+    assert (samples[1:] == samples[:-1]).any()
+    assert starts(make(cgw.Strain("H1", START, RATE, samples))) == [0, 16]
+    with pytest.raises(ValueError, match=r"no SFT .* only zeros or one stuck value.*add a little noise"):
+        make(cgw.Strain("H1", START, RATE, 0 * samples))
+
+
+@pytest.mark.parametrize(("detector", "top"), [("H1", 1700), ("V1", 1700), ("K1", 1500), ("G1", 1620)])
+def test_the_filtered_top_of_4_khz_open_data_is_refused(rng, tmp_path, detector, top):
+    samples = white(rng, 1, 4096)
+    names = ("Strain", f"{detector}:Strain", f"{detector}:GWOSC-4KHZ_R1_STRAIN", f"{detector}:LOSC-STRAIN")
+    series = [SimpleNamespace(t0=START, sample_rate=4096, value=samples, name=name) for name in names]
+    for strain in (gwosc_file(tmp_path, samples, 4096, detector=detector), *series):
+        for f_max in (top + 1, 3000):
+            with pytest.raises(ValueError, match=f"f_max must be at most {top} Hz.*16 kHz files"):
+                make({detector: strain}, 1400, f_max, sft_duration=1)
+    assert make(series[1], 1400, min(top, 1650), sft_duration=1).band[1] == min(top, 1650)
+    assert make(cgw.Strain(detector, START, 4096, samples), 2000, 2048, sft_duration=1).band == (2000, 2048)
+
+
+@pytest.mark.parametrize(
+    ("detector", "rate", "band", "message"),
+    [
+        ("H1", 4096, (1600, 1700), "22% low at 1700 Hz"),
+        ("L1", 16384, (4900, 5100), "not calibrated above 5000 Hz"),
+        ("K1", 16384, (1400, 1600), "not calibrated above 1500 Hz"),
+        ("G1", 4096, (30, 50), "not calibrated below 40 Hz"),
+    ],
+)
+def test_doubtful_bands_of_open_data_are_warned_of(rng, tmp_path, detector, rate, band, message):
+    path = gwosc_file(tmp_path, white(rng, 1, rate), rate, detector=detector)
+    with pytest.warns(UserWarning, match=message):
+        make(path, *band, sft_duration=0.5, segments=[(START, START + 0.5)])
+
+
+def test_injection_flags(rng, tmp_path):
+    samples, injections = white(rng, 64, RATE), np.repeat([31, 23, 30, 31], [20, 12, 16, 16])
+    for first in (0, 24):
+        last = 24 if first == 0 else 64
+        gwosc_file(
+            tmp_path,
+            samples[first * RATE : last * RATE],
+            RATE,
+            START + first,
+            injections=injections[first:last],
+        )
+    for quality in (None, ()):
+        with pytest.warns(UserWarning, match="H1: 12 of the 64 s .* continuous-wave hardware injections"):
+            assert starts(make(tmp_path, quality=quality)) == [0, 16, 32, 48]
+    assert starts(make(tmp_path, quality=["DATA", "NO_CW_HW_INJ"])) == [0, 32, 48]
+    assert starts(make(tmp_path, quality=["NO_CBC_HW_INJ", "NO_CW_HW_INJ"])) == [0, 48]
+    assert starts(make(tmp_path, segments=[(START, START + 30)])) == [0]
+    with pytest.warns(UserWarning, match="quality is not applied to a Strain"):
+        make(cgw.Strain("H1", START, RATE, samples), quality=["NO_CW_HW_INJ"])
+
+
+def test_frames_and_gwpys_files_get_a_hint(tmp_path):
+    frame = tmp_path / "H-H1_GWOSC_4KHZ_R1-0-32.gwf"
+    frame.write_bytes(b"IGWD")
+    for strain, kind in ((tmp_path, FileNotFoundError), (frame, ValueError)):
+        with pytest.raises(kind, match="read the frames with gwpy and pass the TimeSeries"):
+            make(strain)
+    with h5py.File(tmp_path / "a.hdf5", "w") as file:
+        file.create_dataset("data/H1:Strain", data=[1.0]).attrs.update(x0=START, dx=1.0)
+    with pytest.raises(ValueError, match=r"gwpy's, so pass TimeSeries.read\(file, path='data/H1:Strain'\)"):
+        make(tmp_path)
+
+
 def test_choosing_flags_and_the_report(rng, tmp_path, capsys):
     mask, flags = np.repeat([7, 3, 5, 7], 16), ("DATA", "CBC_CAT1", "CW_CAT1")
     path = gwosc_file(tmp_path, white(rng, 64, RATE), RATE, mask=mask, flags=flags)
@@ -177,7 +322,7 @@ def test_damaged_files_and_other_layouts_are_named(rng, tmp_path):
         ({"gate": 1}, "gate must be at least 5"),
         ({"gate": True}, "gate must be a real number"),
         ({"quality": ["CAT9"]}, "no quality flag 'CAT9'; the file has DATA, CBC_CAT1"),
-        ({"segments": [1, 2]}, "segments must be GPS"),
+        ({"segments": [1, 2]}, r"segments must be \(begin, end\) pairs"),
         ({"segments": [(0, 20)]}, "20 s flagged or outside the segments"),
     ],
 )
