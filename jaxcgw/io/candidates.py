@@ -1,22 +1,24 @@
 """A search's candidates as CSV or JSON, laid out as docs/search.md describes."""
 
 import csv
-import glob
 import io
 import json
-import os
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
+from jaxcgw.geometry.region import Patch
+from jaxcgw.io.candidate_table import read_table
+from jaxcgw.io.paths import Paths, find_files
 from jaxcgw.io.text import read_lines
 from jaxcgw.model.binary import Binary
 from jaxcgw.model.description import from_json, to_json
 from jaxcgw.model.source import Source
-from jaxcgw.pipeline.candidates import Candidate, Candidates, Searched
+from jaxcgw.pipeline.candidates import Candidate, Candidates, Job, Searched
 from jaxcgw.pipeline.merging import merged
+from jaxcgw.pipeline.scope import Scope
 from jaxcgw.pipeline.trials import Trials
 from jaxcgw.support.files import PathLike, atomic_write, file_format
 
@@ -38,8 +40,18 @@ def describe_candidates(candidates: Candidates) -> dict[str, Any]:
         "degrees_of_freedom": candidates.degrees_of_freedom,
         "binary": orbit and vars(orbit).copy(),
         "searched": searched and searched._replace(trials=searched.trials.volumes)._asdict(),  # pyright: ignore[reportArgumentType]
+        "jobs": [_described_job(job) for job in candidates._jobs],
         "candidates": [_row(rank, candidate, whole) for rank, candidate in enumerate(candidates, 1)],
     }
+
+
+def _described_job(job: Job) -> dict[str, Any]:
+    size = {"trials": job.volumes, "templates": job.templates}
+    if job.scope is None:
+        return size | {"found": job.found}
+    ranges, (axes, top, bottom, west, width), ref_time = job.scope
+    sky = {"axes": axes.tolist(), "colatitude": (top, bottom), "west": west, "width": width}
+    return size | {"ranges": ranges, "sky": sky, "ref_time": ref_time}
 
 
 def _version(candidates: Candidates) -> int:
@@ -94,25 +106,32 @@ def write_candidates(candidates: Candidates, path: PathLike) -> None:
         print(json.dumps({"format": FORMAT, "version": version, **about}, indent=2), file=text)
     else:
         rows = about.pop("candidates")
+        about |= {
+            "detectors": list(candidates[0].detector_two_f),
+            "last_false_alarm": (len(rows), candidates[-1].false_alarm),
+            "rows": len(rows),
+        }
         print(f"# {FORMAT}, version {version}: {json.dumps(about)}", file=text)
         csv.writer(text, lineterminator="\n").writerows([rows[0], *(row.values() for row in rows)])
     with atomic_write(path) as file:
         file.write(text.getvalue().encode())
 
 
-def read_candidates(paths: PathLike | Iterable[PathLike]) -> Candidates:
+def read_candidates(paths: Paths) -> Candidates:
     """Read what `write_candidates` saved, and merge the files of jobs that shared one search.
 
-    In a merged list a signal that two jobs found stands once, and `false_alarm` counts the trials of all.
+    In a merged list a signal that two jobs found stands once, and `false_alarm` counts each trial of all the
+    jobs once. It warns where the files do not tell how far the jobs overlap.
 
     Args:
-        paths: A file, a glob, or a list of these.
+        paths: A file, a glob, a folder, or a list of these.
 
     Returns:
         The candidates, loudest first. `loudest` is not saved, so it is empty.
 
     Raises:
-        ValueError: If a file is not a list of candidates, is damaged, or is of another kind of search.
+        ValueError: If a file is not a list of candidates, is damaged or cut short, or is of another kind
+            of search.
 
     Examples:
         >>> obs = cgw.Observation.from_gps("H1", 1238166018, 86400, noise_asd=1e-23)
@@ -123,40 +142,45 @@ def read_candidates(paths: PathLike | Iterable[PathLike]) -> Candidates:
         >>> cgw.read_candidates("job-*.csv")[0].two_f == found[0].two_f
         True
     """
-    patterns = [os.fspath(path) for path in ([paths] if isinstance(paths, str | os.PathLike) else paths)]
-    # A pattern that matches nothing is kept, so that opening it names it in the error.
-    matches = ([one] if os.path.exists(one) else sorted(glob.glob(one)) or [one] for one in patterns)
-    files = list({os.path.realpath(path): path for match in matches for path in match}.values())
-    if not files:
-        raise ValueError("paths must name at least one file of candidates")
-    return merged({path: _read(path) for path in files})
+    files = find_files(paths, "candidate", (".csv", ".json"))
+    return merged({str(path): _read(path) for path in files})
 
 
-def _read(path: str) -> Candidates:
-    lines = [line for line in read_lines(path) if line.strip()]
-    heading = re.match(rf"#\s*{FORMAT}, version (\d+): (.*}})", _unquoted(lines[0]) if lines else "")
-    if not heading and f'"{FORMAT}"' not in "".join(lines):
-        raise ValueError(f'{path} is not a file of candidates: it lacks the name of the format, "{FORMAT}"')
+def _read(path: PathLike) -> Candidates:
+    lines = read_lines(path)
+    openings = (re.match(rf'\W*#\s*{FORMAT}"?[,;\t][ "]*version', line, re.IGNORECASE) for line in lines)
+    top = next((at for at, opening in enumerate(openings) if opening), None)
+    if top is None and f'"{FORMAT}"' not in "".join(lines):
+        raise ValueError(
+            f"{path} is not a file of candidates, or has lost its beginning or its end: "
+            f'it lacks the name of the format, "{FORMAT}", and its version'
+        )
     try:
-        about = json.loads(heading[2] if heading else "\n".join(lines))
-        version = int(heading[1] if heading else about["version"])
-        if version <= VERSION:
-            if heading:
-                separator = max(",;\t", key=lines[1].count)
-                table = (
-                    line for line in lines[1:] if line.strip(f"{separator} ") and not line.startswith("#")
-                )
-                about["candidates"] = list(csv.DictReader(table, delimiter=separator, skipinitialspace=True))
+        about = json.loads("\n".join(lines)) if top is None else _about(lines[top])
+        if (version := int(about["version"])) <= VERSION:
+            if top is not None:
+                about["candidates"] = read_table(lines[top + 1 :], about)
             return _built(about)
     except KeyError as error:
         raise ValueError(f"{path} is a damaged file of candidates: it lacks {error}") from None
     except NameError as error:
         raise ValueError(f"{path} needs the Modulation class {error}; define it before reading") from None
+    except json.JSONDecodeError as error:
+        raise ValueError(
+            f"{path} is a damaged file of candidates: its JSON is cut short or mistyped ({error}); "
+            "copy it or search again"
+        ) from None
     except (TypeError, ValueError, IndexError, AttributeError, csv.Error) as error:
         raise ValueError(f"{path} is a damaged file of candidates: {error}") from None
     raise ValueError(
         f"{path} has version {version} of the format, and this jaxcgw reads up to {VERSION}; upgrade it"
     )
+
+
+def _about(line: str) -> dict[str, Any]:
+    """The version and the other keys, from the line that opens a CSV file."""
+    version, _, keys = re.split("(?i)version", _unquoted(line), maxsplit=1)[1].partition(":")
+    return json.JSONDecoder().raw_decode(keys.strip())[0] | {"version": version}
 
 
 def _unquoted(line: str) -> str:
@@ -175,15 +199,21 @@ def _built(about: Mapping[str, Any]) -> Candidates:
     if not found:
         raise ValueError("it holds no candidate")
     sky, fdot, frequency = (int(about["templates"][name]) for name in ("sky", "fdot", "frequency"))
-    return Candidates(
-        found, (sky, fdot, frequency), float(about["certified_ff"]), freedom, np.empty((0, 2)), searched
-    )
+    least, jobs = float(about["certified_ff"]), tuple(map(_job, about.get("jobs", ())))
+    return Candidates(found, (sky, fdot, frequency), least, freedom, np.empty((0, 2)), searched, jobs)
+
+
+def _job(job: Mapping[str, Any]) -> Job:
+    size = tuple(map(float, job["trials"])), int(job["templates"])
+    if "ranges" not in job:
+        return Job(*size, None, tuple((float(f0), float(two_f)) for f0, two_f in job["found"]))
+    sky, ranges = job["sky"], {name: (float(low), float(high)) for name, (low, high) in job["ranges"].items()}
+    top, bottom = map(float, sky["colatitude"])
+    patch = Patch(np.array(sky["axes"], float), top, bottom, float(sky["west"]), float(sky["width"]))
+    return Job(*size, Scope({"f0": ranges["f0"]} | ranges, patch, float(job["ref_time"])))
 
 
 def _candidate(row: Mapping[str, Any], orbit: Binary | None) -> Candidate:
-    if None in row or any(value is None for name, value in row.items() if name != "ref_time"):
-        raise ValueError(f"the row of rank {row['rank']} has too many or too few cells")
-    row = {name.strip(): value for name, value in row.items()}
     if "source" in row:
         source = from_json(row["source"])
     else:

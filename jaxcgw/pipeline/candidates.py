@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxcgw.model.source import Source
+from jaxcgw.pipeline.scope import Scope
 from jaxcgw.pipeline.trials import Trials
 
 if TYPE_CHECKING:
@@ -61,6 +62,22 @@ class Searched(NamedTuple):
     coherence_time: float | None
 
 
+class Job(NamedTuple):
+    """One of the searches that a list of candidates comes from.
+
+    Attributes:
+        volumes: Those of its `Trials`, if they are known.
+        templates: How many it tried.
+        scope: What it covered, which older files do not say.
+        found: The (f0, 2F) of its candidates, by which a job with no scope is known again.
+    """
+
+    volumes: tuple[float, ...]
+    templates: int
+    scope: Scope | None
+    found: tuple[tuple[float, float], ...] = ()
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Candidates(Sequence[Candidate]):
     """The result of `search`: a sequence of `Candidate`, loudest first. It prints as a table.
@@ -88,6 +105,7 @@ class Candidates(Sequence[Candidate]):
     degrees_of_freedom: int
     loudest: Float[np.ndarray, "parts 2"]
     _searched: Searched | None = None
+    _jobs: tuple[Job, ...] = ()
 
     def __len__(self) -> int:
         return len(self._found)

@@ -9,9 +9,11 @@ from jaxtyping import Float
 from jaxcgw.data.streams import Streams
 from jaxcgw.detection.statistic import received_band
 from jaxcgw.geometry.region import Region
+from jaxcgw.geometry.space import Space
 from jaxcgw.model.binary import Binary
 from jaxcgw.model.source import Source
 from jaxcgw.pipeline.geometry import Chart
+from jaxcgw.pipeline.scope import Scope
 from jaxcgw.pipeline.trials import Trials
 
 _FEWEST_SFTS = 4
@@ -27,6 +29,15 @@ class Ranges(NamedTuple):
     binary: Binary | None
     ref_time: float
     coherence_time: float | None
+
+    @property
+    def space(self) -> Space:
+        """The sources in these ranges."""
+        fixed = Source(
+            self.f_min, 0.0, 0.0, spindown=self.fdot[:1], ref_time=self.ref_time, binary=self.binary
+        )
+        varied = {"fdot": self.fdot} if self.fdot[0] < self.fdot[1] else {}
+        return Space(fixed, sky=self.region or "all", ref_time=None, f0=(self.f_min, self.f_max), **varied)
 
     def received(self, data: Streams, low: float, high: float) -> tuple[float, float]:
         """Bounds on the received frequency of its templates with `f0` from `low` to `high`."""
@@ -62,6 +73,7 @@ class FirstStep(NamedTuple):
     templates: tuple[int, int, int]
     certified_ff: float
     trials: Trials
+    scope: Scope
 
 
 def check_enough(data: Streams) -> None:

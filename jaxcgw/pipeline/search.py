@@ -15,7 +15,7 @@ from jaxcgw.banks.tile import check_mismatch
 from jaxcgw.banks.tiling import Tiling
 from jaxcgw.data.prepared import Data, Prepared, as_prepared, derived
 from jaxcgw.data.streams import Streams
-from jaxcgw.detection.demodulation import MAX_SWEEP, segment_pieces, sweep
+from jaxcgw.detection.demodulation import segment_pieces
 from jaxcgw.detection.line_robust import LineRobust
 from jaxcgw.geometry.region import Region, patch_of
 from jaxcgw.geometry.space import bounds_of
@@ -23,13 +23,16 @@ from jaxcgw.model.binary import Binary
 from jaxcgw.model.source import Source, check_frequency, single
 from jaxcgw.numerics.optimizers import AnyOptimizer, check_optimizer
 from jaxcgw.numerics.sharding import check_mesh, replicate
-from jaxcgw.pipeline.candidates import Candidate, Candidates, Searched
+from jaxcgw.pipeline.admission import check_band, check_sweep, checked_request
+from jaxcgw.pipeline.candidates import Candidate, Candidates, Job, Searched
 from jaxcgw.pipeline.checkpoint import stored_version
 from jaxcgw.pipeline.clustering import TRACK_TIMES, clusters
 from jaxcgw.pipeline.first_step import FirstStep, Ranges, check_enough
 from jaxcgw.pipeline.grid import coarse, plan as grid
+from jaxcgw.pipeline.grid.toplist import Toplist
 from jaxcgw.pipeline.refinement import Statistic, default_optimizer, refine
 from jaxcgw.pipeline.rows import plan as rows
+from jaxcgw.pipeline.rows.run import Maxima
 from jaxcgw.support.checks import concrete_tree, number, one_of, real, whole
 from jaxcgw.support.files import PathLike, check_writable
 from jaxcgw.support.progress import reporter, shows_progress
@@ -139,17 +142,26 @@ def search(
                 'mismatch and rank="line-robust" need a tiling, so leave out min_ff and a sky bank'
             )
         assert not isinstance(bank, Tiling)
-        plan = grid.make_plan(network, pieces, ranges, DEFAULT_MIN_FF if min_ff is None else min_ff, bank)
-        step = coarse.first_step(data, network, plan, checkpoint, mesh)
+        min_ff = number("min_ff", DEFAULT_MIN_FF if min_ff is None else min_ff)
+        directions = np.array(() if bank is None else (bank.theta, bank.phi), np.float32)
+        request = checked_request(checkpoint, Toplist, data, ranges, (min_ff, directions))
+        check_sweep(rows.corners_of(ranges.space, None, band[1]), prepared, coherence_time)
+        plan = grid.make_plan(network, pieces, ranges, min_ff, bank)
+        step = coarse.first_step(data, network, plan, checkpoint, request, mesh)
     else:
         within, summed = _checked_mismatches(mismatch, coherence_time, bank)
         if isinstance(bank, Tiling):
+            check_sweep(rows.corners_of(bank.space, bank.obs, band[1]), prepared, coherence_time)
             rows.warn_if_coarse(network, bank)
+            request = ""
         else:
             assert ranges is not None
+            check_band(network, pieces, ranges, summed)
+            check_sweep(rows.corners_of(ranges.space, None, band[1]), prepared, coherence_time)
+            request = checked_request(checkpoint, Maxima, data, ranges, (within, summed, rank))
             with _one_blas_thread():
                 bank = rows.tiling_for(network, ranges, summed, tell)
-        step = rows.first_step(data, network, pieces, bank, band, within, robust, checkpoint, mesh)
+        step = rows.first_step(data, network, pieces, bank, band, within, robust, checkpoint, request, mesh)
     return _finish(step, prepared, robust, keep, optimizer, tell, mesh)
 
 
@@ -166,7 +178,6 @@ def _finish(
     stepper, network = check_optimizer(optimizer, default_optimizer(step.steps)), data._network
     steps = step.steps if optimizer is None else OWN_STEPS
     statistic = Statistic.of(step.extremes, data, step.coherence_time, robust)
-    _check_sweep(step.extremes, statistic)
     with _one_blas_thread():
         loud = step.run(lambda done: tell("searching", done))
 
@@ -196,9 +207,12 @@ def _finish(
     sources, values = jax.tree.map(lambda *leaves: np.array(leaves), *peaks)
     found = tuple(candidate(_one(sources, members[0])) for members in grouped(sources, values))
     when = float(network.obs.epoch), float(network.obs.duration), step.coherence_time
-    searched = Searched(step.trials, *when)
+    searched, job = (
+        Searched(step.trials, *when),
+        Job(step.trials.volumes, math.prod(step.templates), step.scope),
+    )
     return Candidates(
-        found, step.templates, step.certified_ff, step.trials.freedom, loud.across_band, searched
+        found, step.templates, step.certified_ff, step.trials.freedom, loud.across_band, searched, (job,)
     )
 
 
@@ -283,16 +297,6 @@ def _checked_ranges(
     single(Source(f_min, 0.0, 0.0, binary=binary), "binary")
     ends = (float(np.min(rates)), float(np.max(rates)))
     return Ranges(f_min, f_max, ends, region, binary, epoch, data.check_coherence(coherence_time))
-
-
-def _check_sweep(extremes: Source, statistic: Statistic) -> None:
-    """Refinement had better be known to serve before the long work is done."""
-    count = len(np.asarray(extremes.f0))
-    if (bins := max(float(sweep(_one(extremes, i), statistic.cuts)[1]) for i in range(count))) > MAX_SWEEP:
-        raise ValueError(
-            "fdot or the orbit changes the frequency too fast for SFTs this long; "
-            f"use SFTs at least {math.sqrt(bins / MAX_SWEEP):.2g} times shorter"
-        )
 
 
 def _take(tree: Any, index: Any) -> Any:

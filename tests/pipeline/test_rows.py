@@ -15,6 +15,7 @@ from jaxcgw.detection.line_robust import LineRobust
 from jaxcgw.pipeline import checkpoint as checkpoints, search as driver
 from jaxcgw.pipeline.rows import blocks, run
 from jaxcgw.pipeline.rows.segments import covering_centres
+from jaxcgw.support.archive import write_archive
 from tests import sharded
 from tests.detection.cases import ASD, DAY, START
 
@@ -115,6 +116,8 @@ def test_a_killed_search_resumes_to_the_same_result(data, settings, tmp_path, mo
     assert 0.4 < seen[0][1] < 1
     assert str(resumed) == str(whole)
     np.testing.assert_array_equal(resumed.loudest, whole.loudest)
+    assert resumed._jobs[0].scope.ranges == {"f0": (30.0, 30.01), "f1": (-1e-9, 0.0)}
+    monkeypatch.delattr(driver.rows, "tiling_for")  # the refusal comes before any template is placed
     with pytest.raises(ValueError, match="other data or settings"):
         in_small_blocks(data, **settings, mismatch=0.31, checkpoint=checkpoint)
 
@@ -160,6 +163,8 @@ def test_jobs_that_share_a_tiling_merge_into_the_whole_search(data, tmp_path):
     assert len(merged) == 3
     assert [one.two_f for one in merged[:2]] == pytest.approx([one.two_f for one in whole], rel=0.01)
     assert np.log(merged[1].false_alarm / whole[1].false_alarm) == pytest.approx(0, abs=0.3)
+    cgw.write_candidates(whole, tmp_path / "whole.csv")
+    assert cgw.read_candidates(tmp_path)._searched == whole._searched
     with pytest.raises(ValueError, match="within the tiling's band"):
         cgw.search(data, 30.0, 30.02, bank=tiling)
     with pytest.raises(ValueError, match="leave fdot out"):
@@ -275,6 +280,38 @@ def test_any_optimizer_climbs(data, found, name):
 def test_bad_settings_are_refused(data, options, cause):
     with pytest.raises(ValueError, match=cause):
         cgw.search(data, **SETTINGS | options)
+
+
+KINDS = {
+    "tiling": {},
+    "summed": {"coherence_time": DAY / 2},
+    "grid": {"min_ff": 0.9},
+    "bank": {"bank": cgw.Bank(NETWORK[0], 30.0, [1.0], [2.0])},
+}
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_search_refuses_at_once(data, kind, tmp_path, monkeypatch):
+    for module, name in ((driver.rows, "tile"), (driver.grid, "lattice_bank"), (driver.grid, "certify")):
+        monkeypatch.setattr(module, name, lambda *_, **__: pytest.fail("templates were placed"))
+    data = cgw.prepare(data)
+    (tmp_path / "cut.npz").write_bytes(b"PK\x03\x04")
+    version = 1 if kind in ("grid", "bank") else 2
+    for name, number in (("empty", version), ("other", 3 - version)):
+        write_archive(tmp_path / f"{name}.npz", "search checkpoint", number, {"job": "", "done": 0})
+    cases = [
+        ({"f_max": 60.0}, r"this search needs 29\.9\d+ to 60\.0\d+ Hz"),
+        ({"f_min": 70.0, "f_max": 71.0}, r"this search needs 69\.9\d+ to 71\.0\d+ Hz"),
+        ({"ref_time": START + 1e8}, "too narrow"),
+        ({"binary": cgw.Binary(1e-3, 20.0, START)}, "too fast for SFTs"),
+        ({"checkpoint": tmp_path / "cut.npz"}, "damaged or truncated"),
+        ({"checkpoint": tmp_path / "empty.npz"}, "damaged checkpoint"),
+        ({"checkpoint": tmp_path / "other.npz", "mismatch": None if version == 1 else 0.3}, "other data"),
+        ({"mesh": 2}, "mesh must be"),
+    ]
+    for options, cause in cases:
+        with pytest.raises(ValueError, match=cause):
+            cgw.search(data, **{"f_min": 30.0, "f_max": 30.01, "fdot": (-1e-9, 0)} | KINDS[kind] | options)
 
 
 @pytest.mark.slow

@@ -192,6 +192,7 @@ def test_an_interrupted_search_resumes_with_the_same_result(data, found, tmp_pat
     np.testing.assert_array_equal(numbers(resumed), numbers(found))
     np.testing.assert_array_equal(resumed.loudest, found.loudest)
 
+    monkeypatch.delattr(plan, "make_plan")  # the refusals come before any template is placed
     for other, options in ((small_data(seed=1), {}), (data, {"fdot": (-2.1e-9, 0.0)})):
         with pytest.raises(ValueError, match="other data or settings"):
             small_search(other, checkpoint=checkpoint, **options)
@@ -283,6 +284,13 @@ def test_json_file(found, tmp_path):
     assert [row["f0"] for row in stored["candidates"]] == [candidate.source.f0 for candidate in found]
     with pytest.raises(ValueError, match=r"\.csv or \.json"):
         cgw.write_candidates(found, tmp_path / "found.txt")
+
+
+def test_a_search_records_what_it_covered(found, tmp_path):
+    cgw.write_candidates(found, tmp_path / "found.json")
+    (job,) = json.loads((tmp_path / "found.json").read_text())["jobs"]
+    assert job["ranges"] == {"f0": [50.0, 50.025], "f1": [-2e-9, 0.0]}
+    assert (job["ref_time"], job["sky"]["colatitude"]) == (START + DAY, [0.0, 0.4])
 
 
 def test_too_narrow_a_band_is_refused_with_one_that_serves(data):

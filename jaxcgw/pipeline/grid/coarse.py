@@ -14,6 +14,7 @@ from jaxcgw.data.prepared import Data
 from jaxcgw.data.streams import Streams
 from jaxcgw.detection.resampling import SAMPLES_AT_ONCE, Layout, choose_layout, resample
 from jaxcgw.fourier.grid import FrequencyGrid
+from jaxcgw.geometry.space import base_of
 from jaxcgw.model.source import Source
 from jaxcgw.numerics.padding import rounded_size
 from jaxcgw.numerics.sharding import replicate, share_out
@@ -21,6 +22,7 @@ from jaxcgw.pipeline.checkpoint import digest
 from jaxcgw.pipeline.first_step import FirstStep, Loud
 from jaxcgw.pipeline.grid.plan import Plan
 from jaxcgw.pipeline.grid.toplist import DEPTH, Toplist
+from jaxcgw.pipeline.scope import Scope
 from jaxcgw.support.files import PathLike
 
 _SAMPLES_A_CALL = 2**21
@@ -30,7 +32,7 @@ _STEPS = 150
 
 
 def first_step(
-    given: Data, data: Streams, plan: Plan, checkpoint: PathLike | None, mesh: Mesh | None
+    given: Data, data: Streams, plan: Plan, checkpoint: PathLike | None, request: str, mesh: Mesh | None
 ) -> FirstStep:
     """The search of a plan's templates."""
     space, grid = plan.space, plan.grid
@@ -48,6 +50,7 @@ def first_step(
         ]
         job = "" if checkpoint is None else digest(given, settings)
         top = Toplist.empty(job, grid.size // plan.cell).resumed(checkpoint)
+        vars(top).update(request=request)  # saved with the rest, though a file need not have it
         top.follow(batches(data, plan, top, mesh), plan.slices * plan.rows, checkpoint, tell)
         filled, across = top.two_f >= 0, (grid.start + grid.step * top.frequency[:, 0], top.two_f[:, 0])
         return Loud(
@@ -68,6 +71,7 @@ def first_step(
         sizes,
         plan.certified_ff,
         plan.trials,
+        Scope.of(space.space, base_of(space.space, None), (space.f_min, space.f_max), data),
     )
 
 

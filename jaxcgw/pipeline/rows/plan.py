@@ -23,7 +23,7 @@ from jaxcgw.geometry.sky import ff_within
 from jaxcgw.geometry.space import Space, bounds_of, patch_in, spin_order
 from jaxcgw.model.band import check_resolved
 from jaxcgw.model.binary import peak_speed
-from jaxcgw.model.observation import Observation, detectors
+from jaxcgw.model.observation import Network, Observation, detectors
 from jaxcgw.model.source import Source
 from jaxcgw.pipeline.checkpoint import digest
 from jaxcgw.pipeline.first_step import FirstStep, Loud, Ranges
@@ -34,6 +34,7 @@ from jaxcgw.pipeline.rows.kernels import Setup
 from jaxcgw.pipeline.rows.run import Maxima, Schedule
 from jaxcgw.pipeline.rows.segments import LONGEST_GROUP, Segment
 from jaxcgw.pipeline.rows.strips import Strips
+from jaxcgw.pipeline.scope import Scope
 from jaxcgw.pipeline.trials import Trials
 from jaxcgw.support.files import PathLike
 
@@ -58,12 +59,7 @@ def tiling_for(
     data: Streams, ranges: Ranges, mismatch: float, tell: Callable[[str, float], object]
 ) -> Tiling:
     """A lattice or, if the search is long enough to repay it, an optimised tiling."""
-    fixed = Source(
-        ranges.f_min, 0.0, 0.0, spindown=ranges.fdot[:1], ref_time=ranges.ref_time, binary=ranges.binary
-    )
-    varied = {"fdot": ranges.fdot} if ranges.fdot[0] < ranges.fdot[1] else {}
-    space = Space(fixed, sky=ranges.region or "all", f0=(ranges.f_min, ranges.f_max), **varied)  # pyright: ignore[reportArgumentType]
-    place = partial(tile, space, observed(data), mismatch, coherence_time=ranges.coherence_time)
+    place = partial(tile, ranges.space, observed(data), mismatch, coherence_time=ranges.coherence_time)
     lattice, segments = place(method="lattice"), data.segments(ranges.coherence_time).count
     seconds = len(lattice) * (_COHERENT_SECONDS if segments == 1 else _SUMMED_SECONDS * segments)
     stacks = len(rows_in(lattice).stacks.rows)
@@ -98,6 +94,7 @@ def first_step(
     mismatch: float,
     robust: LineRobust | None,
     checkpoint: PathLike | None,
+    request: str,
     mesh: Mesh | None,
 ) -> FirstStep:
     """The search of a tiling's templates that serve `band`. `mismatch` is the most within a segment."""
@@ -109,7 +106,7 @@ def first_step(
             f"over the limit of {MAX_TEMPLATES:.0e}; "
             "choose a region, narrower ranges, a larger mismatch or shorter segments"
         )
-    corners = _corners(tiling, band[1])
+    corners = corners_of(tiling.space, tiling.obs, band[1])
     spread = _spread(corners, data.obs)
     coherence_time = tiling.coherence_time if count > 1 else None
     reception = Reception.of(data, pieces, coherence_time, spread)
@@ -138,6 +135,7 @@ def first_step(
         )
         job = "" if checkpoint is None else digest(given, _settings(tiling, band, schedule, mismatch, robust))
         maxima = schedule.empty(job).resumed(checkpoint)
+        vars(maxima).update(request=request)  # saved with the rest, though a file need not have it
         maxima.follow(schedule.run(searcher, maxima), schedule.total, checkpoint, tell)
 
         return _standing_out(maxima, tiling)
@@ -145,7 +143,8 @@ def first_step(
     chart, trials = _geometry(data, pieces, tiling, band)
     templates = (len(strips), 1, round(strips.templates / len(strips)))
     bound = ff_within(math.sqrt(tiling.mismatch), "frequency")
-    return FirstStep(run, coherence_time, corners, chart, _SEEDS, _STEPS, templates, bound, trials)
+    scope = Scope.of(tiling.space, rows_in(tiling).embedding.base, band, data)
+    return FirstStep(run, coherence_time, corners, chart, _SEEDS, _STEPS, templates, bound, trials, scope)
 
 
 def _standing_out(maxima: Maxima, tiling: Tiling) -> Loud:
@@ -168,7 +167,7 @@ def _standing_out(maxima: Maxima, tiling: Tiling) -> Loud:
 
 def wander(tiling: Tiling, f0: float, begin: float, end: float) -> float:
     """How far spin-down, an orbit and modulations take a source from `f0`, between two GPS times."""
-    corners, obs = _corners(tiling, f0), detectors(tiling.obs)[0]
+    corners, obs = corners_of(tiling.space, tiling.obs, f0), detectors(tiling.obs)[0]
     since = np.linspace(begin, end, 9)[None] - np.reshape(
         obs.epoch if corners.ref_time is None else corners.ref_time, (-1, 1)
     )
@@ -178,12 +177,10 @@ def wander(tiling: Tiling, f0: float, begin: float, end: float) -> float:
     return _OVERHANG * float(np.abs(emitted - f0).max() + speed * f0 + _spread(corners, obs))
 
 
-def _corners(tiling: Tiling, f0: float) -> Source:
+def corners_of(space: Space, obs: Network | None, f0: float) -> Source:
     """The sources of this frequency at the ends of all other ranges."""
-    dimensions = tiling.space.dimensions
-    return tiling.space.sources(
-        np.indices([2] * dimensions).reshape(dimensions, -1).T * 1.0, tiling.obs
-    ).replace(f0=f0)
+    ends = np.indices([2] * space.dimensions).reshape(space.dimensions, -1).T * 1.0
+    return space.sources(ends, obs).replace(f0=np.full(len(ends), f0))
 
 
 def _spread(sources: Source, obs: Observation) -> float:

@@ -13,6 +13,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxcgw.detection.refusal import too_narrow
 from jaxcgw.pipeline.checkpoint import Checkpointed
 from jaxcgw.pipeline.rows.bands import Reception
 from jaxcgw.pipeline.rows.blocks import Loudest, Searcher
@@ -31,6 +32,8 @@ _WORTH_SHARING = 2**22
 _MOST_PLACES = 2**20
 """Each slot is a place, unless the band has more slots than this."""
 _SAMPLED_ROWS, _SAMPLED_RUNS = 4096, 32
+_UNSAMPLED = 0.1
+"""The share of the band that the rows sweep by which a sample of them may fall short at either end."""
 
 _Result = TypeVar("_Result")
 
@@ -99,7 +102,20 @@ class Schedule(NamedTuple):
             together = max(int(min(most, _WIDEST_BLOCK * low / strips.step) / columns), 1)
             together = math.ceil(cuts.sum() / math.ceil(cuts.sum() / together))
         slots = min(together * columns, np.ptp(edges, axis=1).max())
-        return cls(strips, rows, cuts, together, columns, strips.step * (slots + 1.25 * sweep + 16))
+        schedule = cls(strips, rows, cuts, together, columns, strips.step * (slots + 1.25 * sweep + 16))
+        unsampled = _UNSAMPLED * sweep * strips.step
+        if len(strips) > _SAMPLED_ROWS and too_narrow(reception.data, low - unsampled, high + unsampled, ""):
+            reception.check(*schedule._band(reception))
+        return schedule
+
+    def _band(self, reception: Reception) -> tuple[float, float]:
+        """The band that every row needs, as the first and the last slices of each run will ask for it."""
+        runs, ends = math.ceil(len(self.strips) / self.rows), []
+        for rows, slices in map(self.block, {*range(runs), *range(self.total - runs, self.total)}):
+            for strip in (self.strips.strip(rows, slots) for slots in {*slices[:1], *slices[-1:]}):
+                if (used := strip.end > strip.first).any():
+                    ends += reception.band(strip.take(used))
+        return min(ends), max(ends)
 
     @property
     def total(self) -> int:

@@ -1,0 +1,83 @@
+"""Refusing a search before its templates are placed, which may take minutes."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import astuple, fields
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxcgw.data.pieces import Pieces
+from jaxcgw.data.prepared import Data, Prepared
+from jaxcgw.data.streams import Streams
+from jaxcgw.detection.demodulation import MAX_SWEEP, cuts_for, sweep
+from jaxcgw.detection.refusal import too_narrow
+from jaxcgw.model.constants import EARTH_SPEED, SPIN_SPEED
+from jaxcgw.model.source import Source
+from jaxcgw.pipeline.checkpoint import KIND, NEWEST, Checkpointed, digest, stored_version
+from jaxcgw.pipeline.first_step import Ranges
+from jaxcgw.pipeline.geometry import phase_covariance
+from jaxcgw.pipeline.rows.bands import Reception
+from jaxcgw.pipeline.rows.strips import Strip
+from jaxcgw.support.archive import read_archive
+from jaxcgw.support.files import PathLike
+
+_SKY_SAMPLES = np.linspace(0, 1, 33)
+_END_ERROR = 10.0
+"""How many times its r.m.s. a cubic phase's error in frequency may be, at the ends of the data."""
+
+
+def check_band(data: Streams, pieces: Pieces, ranges: Ranges, mismatch: float) -> None:
+    """Refuse data that are too narrow for any tiling of the ranges, and name a band that serves.
+
+    A tiling's templates reach past the ranges, by an amount that is known only once they are placed. So data
+    that hold the ranges' own sources pass here, and meet the exact check then.
+    """
+    space = ranges.space
+    fractions = np.meshgrid(*[[0.0, 1.0]] * (space.dimensions - 2), _SKY_SAMPLES, _SKY_SAMPLES)
+    sources = space.sources(np.stack(fractions, axis=-1).reshape(-1, space.dimensions))
+    none = np.zeros(np.shape(sources.f0), int)
+    reception = Reception.of(data, pieces, ranges.coherence_time, 0.0)
+    low, high = reception.band(Strip(sources, 0.0 * none, none, none, none))
+    # A source's template may be received further inside the band. All of the error may fall in one segment.
+    error = math.sqrt(mismatch / phase_covariance(pieces, ranges.ref_time)[0, 0])
+    slack = (_END_ERROR + math.sqrt(len(pieces.rows.middle))) * error + 2 * SPIN_SPEED * high
+    middle, reach = (low + high) / 2, slack + 2 * EARTH_SPEED * high
+    if too_narrow(data, min(low + slack, middle), max(high - slack, middle), "this search") and (
+        refusal := too_narrow(data, max(low - reach, low / 2), high + reach, "this search")
+    ):
+        raise refusal
+
+
+def check_sweep(extremes: Source, data: Prepared, coherence_time: float | None) -> None:
+    """Refuse a batch of templates whose frequencies change too fast for refinement."""
+    cuts, count = cuts_for(extremes, data, coherence_time), np.size(extremes.f0)
+    each = (jax.tree.map(lambda leaf, i=i: float(leaf[i]), extremes) for i in range(count))
+    if (bins := max(float(sweep(one, cuts)[1]) for one in each)) > MAX_SWEEP:
+        raise ValueError(
+            "fdot or the orbit changes the frequency too fast for SFTs this long; "
+            f"use SFTs at least {math.sqrt(bins / MAX_SWEEP):.2g} times shorter"
+        )
+
+
+def checked_request(
+    path: PathLike | None, kind: type[Checkpointed], data: Data, ranges: Ranges, settings: Iterable[Any]
+) -> str:
+    """A digest of what a search is asked, having refused a checkpoint that is damaged or of another request.
+
+    Unlike a checkpoint's `job`, it does not depend on the templates. Rounding lets another machine match it.
+    """
+    if path is None:
+        return ""
+    region = np.array(() if ranges.region is None else astuple(ranges.region), np.float32)
+    request = digest(data, [*jax.tree.leaves(tuple(ranges._replace(region=region))), *settings])
+    if (version := stored_version(path)) is None:
+        return request
+    stored, remedy = read_archive(path, KIND, NEWEST), "delete it or choose another file"
+    if version != kind.version or str(stored.get("request", "")) not in ("", request):
+        raise ValueError(f"{path} is the checkpoint of a search with other data or settings; {remedy}")
+    names = [field.name for field in fields(kind)]
+    if any(name not in stored for name in names) or len({stored[name].shape for name in names} - {()}) != 1:
+        raise ValueError(f"{path} is a damaged checkpoint; {remedy}")
+    return request
