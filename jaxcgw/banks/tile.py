@@ -82,6 +82,8 @@ def tile(
     goal = check_mismatch(mismatch) if size is None else whole("size", size, 1)
 
     problem, better = problem_of(space, obs, coherence_time, seed), None
+    # Unless it is the goal, the worst mismatch is known only at the end, and is checked again there.
+    problem.check_frequencies(0.0 if mean or isinstance(goal, int) else goal)
     if isinstance(goal, int):
         layout, best = problem.lattice_of_size(goal)
         if method == "optimized" and (

@@ -102,12 +102,12 @@ def run(args: Namespace) -> Report:
         raise ValueError(
             f"--f-max must be above --f-min, and both above 0, got {args.f_min:g} to {args.f_max:g}"
         )
-    data = _read(args, bank if isinstance(bank, Tiling) else None)
     names = ("ref_time", "coherence_time", "min_ff", "rank", "keep", "checkpoint")
     settings = {name: getattr(args, name) for name in names}
     settings["mismatch"] = args.mismatch and (tuple(args.mismatch) if args.mismatch[1:] else args.mismatch[0])
     settings["region"] = region(args)
     fdot = (args.fdot[0], args.fdot[-1])
+    data = _read(args, bank if isinstance(bank, Tiling) else None)
     with Progress() as progress:
         found = search(data, args.f_min, args.f_max, fdot=fdot, bank=bank, progress=progress, **settings)
 

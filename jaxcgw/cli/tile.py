@@ -23,6 +23,8 @@ if TYPE_CHECKING:
 
 _MISMATCH = 0.3
 _SOURCES = 20_000
+_MOST_SAVING = 3
+"""No optimised tiling is this many times smaller than the lattice."""
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -82,7 +84,7 @@ def run(args: Namespace) -> Report:
 
     from jaxcgw.banks.tile import check_mismatch, problem_of, tile
     from jaxcgw.banks.tiling import rows_in
-    from jaxcgw.io.grid_file import check_exportable
+    from jaxcgw.io.grid_file import MOST_LINES, check_exportable
 
     if args.output and args.output.suffix.lower() != ".npz":
         raise ValueError(f"-o writes a .npz file, got {args.output}; for text, use --export")
@@ -110,6 +112,13 @@ def run(args: Namespace) -> Report:
     choices = {
         name: getattr(args, name) for name in ("size", "coherence_time", "method", "objective", "effort")
     }
+    if args.export and args.method == "optimized":
+        lattice_size = len(tile(space, network, mismatch, **choices | {"method": "lattice"}, seed=args.seed))
+        if lattice_size > _MOST_SAVING * MOST_LINES:
+            raise ValueError(
+                f"about {lattice_size:.2g} templates are too many for a text file; the limit is "
+                f"{MOST_LINES:,}, so leave out --export or tile narrower ranges"
+            )
     with Progress() as progress:
         tiling = tile(space, network, mismatch, **choices, seed=args.seed, progress=progress)
         data |= _write(args, tiling, line, progress)

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxcgw.data.prepared import Data, Prepared, as_prepared, reweighted
+from jaxcgw.data.streams import Streams
 from jaxcgw.detection.statistic import fstat
 from jaxcgw.geometry.region import Patch
 from jaxcgw.geometry.space import Space, base_of, bounds_of, patch_in, value_of
@@ -78,8 +79,11 @@ def follow_up(
         raise ValueError("follow_up runs on the host: call it outside jit and vmap")
     if not isinstance(space, Space | Candidate):
         raise ValueError(f"space must be a Space, or one Candidate of a search, got {type(space).__name__}")
-    span, tell = float(network.obs.duration), reporter(progress)
-    length = min(network.check_coherence(coherence_time) or span, span)
+    span, length, tell = (
+        float(network.obs.duration),
+        _first_length(network, coherence_time),
+        reporter(progress),
+    )
 
     tell(_stage(0, length), 0.0)
     if isinstance(space, Space):
@@ -87,7 +91,8 @@ def follow_up(
         explorer = Explorer(prepared, box, Atlas(prepared, box.base), seed)
         peaks = _survey(explorer, length, lambda done: tell(_stage(0, length), done))
     else:
-        explorer, peaks = _look_around(space, prepared, length, seed)
+        explorer, point = _neighbourhood(space, prepared, length, seed)
+        peaks = explorer.advance([explorer.atlas.local(explorer.box, point, length).chart], length)
     ladder, peaks = _ascend_ladder(explorer, peaks, length, span, tell)
 
     box, atlas, source = explorer.box, explorer.atlas, ladder[-1].source
@@ -108,6 +113,16 @@ def follow_up(
     )
 
 
+def check_candidate(candidate: Candidate, data: Prepared, coherence_time: float) -> None:
+    """Refuse a candidate as `follow_up` would, so that a list can be checked before any of it is followed."""
+    _neighbourhood(candidate, data, _first_length(concrete_tree(data._network), coherence_time), 0)
+
+
+def _first_length(data: Streams, coherence_time: float) -> float:
+    span = float(data.obs.duration)
+    return min(data.check_coherence(coherence_time) or span, span)
+
+
 def _survey(explorer: Explorer, length: float, tell: Callable[[float], object]) -> list[Peak]:
     """The first rung's peaks in a whole box."""
     box, dimensions = explorer.box, len(explorer.box.low)
@@ -125,10 +140,15 @@ def _survey(explorer: Explorer, length: float, tell: Callable[[float], object]) 
     return explorer.survey(math.ceil(count), length, tell)
 
 
-def _look_around(
+def _neighbourhood(
     candidate: Candidate, data: Prepared, length: float, seed: int
-) -> tuple[Explorer, list[Peak]]:
-    """The first rung's peaks near a candidate, in a box that holds its neighbourhood."""
+) -> tuple[Explorer, np.ndarray]:
+    """An explorer of a box that holds a candidate's neighbourhood, and the candidate's place in that."""
+    chance = np.asarray(candidate.false_alarm)
+    if chance.ndim or chance.dtype.kind not in "fiu" or chance < 0 or chance > 1:
+        raise ValueError(
+            f"the candidate's false_alarm must be from 0 to 1, got {candidate.false_alarm!r:.60}"
+        )
     source = jax.tree.map(float, single(candidate.source, "the candidate's source"))
     atlas, names = Atlas(data, source), tuple(f"f{order}" for order in range(len(source.spindown) + 1))
     g = atlas.metric(source, (*names, "theta", "phi"), length)
@@ -143,7 +163,7 @@ def _look_around(
     box = Box.of(source, bounds, Patch())
     explorer, point = Explorer(data, box, atlas, seed), box.locate(source)
     explorer.admit(point[None], length, "the candidate's band")
-    return explorer, explorer.advance([atlas.local(box, point, length).chart], length)
+    return explorer, point
 
 
 def _ascend_ladder(
