@@ -52,7 +52,10 @@ def read_heterodyned(
             files overlap or were made for different sources.
 
     Warns:
-        UserWarning: If the phase of `source` differs from that of an HDF5 file's own.
+        UserWarning: If the phase of `source` differs from that of an HDF5 file's own, or the heterodyne left
+            the barycentric delay, an orbit or a glitch in the data.
+        ParFileWarning: If an HDF5 file's parameters hold anything else that is neither removed nor modelled,
+            or leave the amplitudes in doubt.
 
     Examples:
         >>> times = 1238166018 + 60.0 * np.arange(1440)

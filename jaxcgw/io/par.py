@@ -30,6 +30,7 @@ _OBLIQUITIES = {
     "DE403": 84_381.412,
     "IAU1976": 84_381.448,
 }
+_PROGRAMS = {"TEMPO": "TDB", "TEMPO1": "TDB", "TEMPO2": "TCB"}
 _KEPLERIAN_MODELS = re.compile(r"BT(X|J|[12]P)?|DD(GR|[HKS])?|ELL1[HK]?|T2|MSS")
 _GLITCH_SUFFIXES = ("", *(f"_{number}" for number in range(1000)))
 
@@ -95,12 +96,19 @@ def read_par(path: PathLike, *, units: Literal["TDB", "TCB"] | None = None) -> S
         >>> source.f0, source.spindown
         (59.0, (-7.4e-10,))
     """
-    return pulsar_source(ParEntries(path), units)
+    par, doubts = ParEntries(path), []
+    source = pulsar_source(par, units, doubts)
+    if par.word("EPHEM", "") == "DE200":
+        doubts.append("its position is in the frame of EPHEM DE200, and is taken to be in the ICRS")
+    if unmodelled := par.unmodelled():
+        doubts.insert(0, f"not modelled: {', '.join(unmodelled)}")
+    if doubts:
+        warnings.warn(f"{path}: {'; '.join(doubts)}", ParFileWarning, stacklevel=2)
+    return source
 
 
-def pulsar_source(par: ParEntries, units: str | None = None) -> Source:
-    """`read_par`, for entries that may have come from within another file."""
-    doubts: list[str] = []
+def pulsar_source(par: ParEntries, units: str | None, doubts: list[str]) -> Source:
+    """The wave that some entries describe. Each guess at its time scale or amplitudes goes into `doubts`."""
     clock = _clock(par, units, doubts)
     f0, *spindown = (float(2 * rate / clock.rate ** (order + 1)) for order, rate in enumerate(_spin(par)))
     theta, phi = _position(par)
@@ -117,14 +125,21 @@ def pulsar_source(par: ParEntries, units: str | None = None) -> Source:
     epoch_key = "PEPOCH" if dated else glitches and f"GLEP{glitches[0]}"
     ref_time = float(clock.epoch(par, epoch_key) + lag) if epoch_key else None  # pyright: ignore[reportArgumentType]
     terms = [_glitch(par, suffix, clock, lag - Fraction(ref_time or 0)) for suffix in glitches]
-
-    if par.word("EPHEM", "") == "DE200":
-        doubts.append("its position is in the frame of EPHEM DE200, and is taken to be in the ICRS")
-    if unmodelled := par.unmodelled():
-        doubts.insert(0, f"not modelled: {', '.join(unmodelled)}")
-    if doubts:
-        warnings.warn(f"{par.path}: {'; '.join(doubts)}", ParFileWarning, stacklevel=3)
     return Source(f0, theta, phi, psi, h_plus, h_cross, phi0, tuple(spindown), ref_time, binary, terms)
+
+
+def implied_units(par: ParEntries) -> str | None:
+    """The time scale of the timing program that a file names, if it names one."""
+    if "TEMPO1" in par:  # TEMPO2's switch for imitating TEMPO
+        return "TDB"
+    if "EPHVER" not in par:
+        return None
+    version = par.word("EPHVER")
+    if version in _PROGRAMS:
+        return _PROGRAMS[version]
+    if not re.match(r"[-+.]?\d", version):
+        raise par.refuse("EPHVER", 'be a number, TEMPO or TEMPO2, or come with "UNITS TDB" or "UNITS TCB"')
+    return "TCB" if par.number("EPHVER") >= 5 else "TDB"  # version 5 is TEMPO2's
 
 
 def _clock(par: ParEntries, units: str | None, doubts: list[str]) -> _Clock:
@@ -137,8 +152,7 @@ def _clock(par: ParEntries, units: str | None, doubts: list[str]) -> _Clock:
         if units not in (None, stated):
             raise par.refuse("UNITS", f"agree with units={units!r}")
         return _CLOCKS[stated]
-    if units is None and "EPHVER" in par:
-        units = "TCB" if par.number("EPHVER") >= 5 else "TDB"  # version 5 is TEMPO2's
+    units = units or implied_units(par)
     if units is None:
         doubts.append(
             "it has no UNITS, so TDB is assumed, as by TEMPO and PINT, though TEMPO2 and LALSuite assume TCB "

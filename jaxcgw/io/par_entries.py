@@ -25,11 +25,12 @@ _SECOND_ENTRY = re.compile(r" (F\d|RAJ|DECJ|PEPOCH|PHI0|PSI|H0|COSIOTA|IOTA|ECC|
 # Names, the record of the fit, and whatever concerns only radio waves or radio telescopes.
 _HARMLESS = re.compile(
     r"PSR[JB]?|[JB]?NAME|START|FINISH|NTOA|TRES|CHI2R?|NITS|NPRNT|MODE|INFO|TRACK|IBOOT|TZR.*|PHOFF|POSEPOCH"
-    r"|EPHEM|EPHVER|ECL|CLK|CLOCK|CLK_CORR_CHAIN|TIMEEPH|T2CMETHOD|DILATEFREQ|PLANET_SHAPIRO|CORRECT_TROPOSPHERE"
+    r"|EPHEM|EPHVER|TEMPO1|ECL|CLK|CLOCK|CLK_CORR_CHAIN|TIMEEPH|T2CMETHOD|DILATEFREQ|PLANET_SHAPIRO"
+    r"|CORRECT_TROPOSPHERE"
     r"|_?DM.*|_?CM.*|CONSTRAIN|RM|FD\d+|FD.*JUMP.*|NE_SW.*|SOLARN0|SWM|SWP|SWX.*|IPM|JUMP.*"
     r"|(T2|TN|TNGLOBAL)?(EFAC|EQUAD|ECORR|EF|EQ)|TN(DM|CHROM|SUBTRACTDM).*|DIST.*|[SW]\d+|GL|GB|TYPE|ASSOC|SURVEY"
 )
-_EFFECTS = {
+EFFECTS = {
     "proper motion": r"PM(RA|DEC|ELONG|ELAT|LAMBDA|BETA|RV)2?",
     "parallax": r"PX",
     "glitches": r"GL(EP|PH|F\d|F0D\d?|TD\d?)(_\d+)?",
@@ -38,7 +39,8 @@ _EFFECTS = {
     r"|DR|DTH(ETA)?|A0|B0",
     "changes of the orbit": r"X?PBDOT|XDOT|A1DOT|X2DOT|EDOT|ECCDOT|EPS[12]DOT|OM2DOT|FB\d+|KIN|KOM|K96|ORB.*",
     "further companions": r"(PB|A1|E|ECC|OM|T0)_\d",
-    "other forms of the wave": r"C2[12]|PHI2[12]|Q22|I[23]1|H(SCALAR|VECTOR).*|(PHI0|PSI)\w+|TRANSIENT.*",
+    "other forms of the wave": r"C2[12]|PHI2[12]|Q22|I[23]1|H(SCALAR|VECTOR).*|(PHI0|PSI)\w+",
+    "a transient window": r"TRANSIENT.*",
 }
 
 
@@ -76,6 +78,10 @@ class ParEntries:
     def skip(self, *keys: str) -> None:
         """Pass over entries that only repeat, in another form, what has been read."""
         self._read.update(keys)
+
+    def skip_matching(self, pattern: str) -> None:
+        """Pass over the entries whose keys match a regular expression."""
+        self._read.update(key for key in self._entries if re.fullmatch(pattern, key))
 
     def word(self, key: str, default: str | None = None) -> str:
         """An entry's value, in upper case. Without a default, the entry is required."""
@@ -138,7 +144,7 @@ class ParEntries:
         for key, entries in self._entries.items():
             if key in self._read or _HARMLESS.fullmatch(key) or all(map(_is_zero, entries)):
                 continue
-            known = (effect for effect, pattern in _EFFECTS.items() if re.fullmatch(pattern, key))
+            known = (effect for effect, pattern in EFFECTS.items() if re.fullmatch(pattern, key))
             effects.setdefault(next(known, "unknown or unused keys"), []).append(entries[0].key)
         return [f"{effect} ({', '.join(keys)})" for effect, keys in effects.items()]
 

@@ -97,7 +97,12 @@ def test_ecliptic_positions_use_the_files_obliquity(read, name, arcseconds):
 
 
 @pytest.mark.parametrize(
-    "marks", [{"UNITS": "TCB"}, {"UNITS": None, "EPHVER": "5"}, {"UNITS": None, "units": "TCB"}]
+    "marks",
+    [
+        {"UNITS": "TCB", "EPHVER": "2"},
+        {"UNITS": None, "units": "TCB"},
+        *({"UNITS": None, "EPHVER": version} for version in ("5", "5.0000 0", "TEMPO2", "tempo2")),
+    ],
 )
 def test_tcb_is_converted(read, marks):
     source, scale = read(**BT, **marks), 1 / (1 - erfa.ELB)
@@ -113,6 +118,14 @@ def test_missing_units_are_not_guessed_silently(read):
     with pytest.warns(ParFileWarning, match="no UNITS, so TDB is assumed"):
         assert read(UNITS=None).f0 == 62.5
     assert read(UNITS=None, units="TDB").f0 == read(UNITS=None, EPHVER="2").f0 == 62.5
+
+
+def test_files_of_the_first_tempo_are_in_tdb(read):
+    for marks in ({"EPHVER": "TEMPO"}, {"EPHVER": "Tempo1"}, {"EPHVER": "4"}, {"TEMPO1": "", "EPHVER": "5"}):
+        assert read(UNITS=None, **marks).f0 == 62.5
+    assert read(EPHVER="TEMPO2").f0 == read(EPHVER="OTHER").f0 == 62.5
+    with pytest.raises(ValueError, match=r'line 7: EPHVER must .*"UNITS TDB".*OTHER'):
+        read(UNITS=None, EPHVER="OTHER")
 
 
 def test_other_ways_to_give_the_same_values(read):
