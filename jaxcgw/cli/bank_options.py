@@ -37,7 +37,7 @@ def add_region(parser: ArgumentParser) -> None:
         nargs=4,
         type=values.angle,
         metavar=("THETA_MIN", "THETA_MAX", "PHI_MIN", "PHI_MAX"),
-        help="a range of ecliptic colatitude and longitude",
+        help="a range of ecliptic colatitude and longitude, through zero if PHI_MAX is the smaller",
     )
 
 
@@ -45,14 +45,14 @@ def region(args: Namespace) -> Region:
     """The region that the arguments describe."""
     from jaxcgw.geometry.region import SkyBox, SkyDisc
 
-    if args.disc is None:
-        return args.box and SkyBox(*args.box)
     try:
+        if args.disc is None:
+            return args.box and SkyBox(*args.box)
         return SkyDisc.from_equatorial(
             values.right_ascension(args.disc[0]), *map(values.angle, args.disc[1:])
         )
     except (ArgumentTypeError, ValueError) as error:
-        raise ValueError(f"--disc: {error}") from None
+        raise ValueError(f"{'--box' if args.disc is None else '--disc'}: {error}") from None
 
 
 def describe_search(

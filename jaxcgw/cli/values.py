@@ -113,8 +113,10 @@ def output_file(text: str) -> Path:
         raise ArgumentTypeError(f"cannot write {text}: it is a folder; give a file name")
     try:
         check_writable(path)
-    except (ValueError, OSError) as error:
+    except ValueError as error:
         raise ArgumentTypeError(str(error)) from None
+    except OSError as error:
+        raise ArgumentTypeError(f"cannot write {text}: {error.strerror}") from None
     return Path(path)
 
 
@@ -173,7 +175,10 @@ def _angle(text: str, colon_unit: str) -> float:
     if match := re.fullmatch(rf"({_UNSIGNED})\s*(\D*)", unsigned):
         radians = float(match[1]) * _scale(match[2] or "rad", _RADIANS_IN)
         if not match[2] and radians > 6.3:
-            raise ArgumentTypeError(f"a bare angle is in radians, and {text} is over a turn; write {text}deg")
+            raise ArgumentTypeError(
+                f"a bare angle is in radians, and {text} is over a turn; write {text}deg"
+                f"{f', {text}h' * (colon_unit == 'h')} or {text}rad"
+            )
     elif match := _SEXAGESIMAL.fullmatch(re.sub(r"(?<=\D) ", "", unsigned)):
         minutes, seconds = float(match[3] or match[5]), float(match[4] or 0)
         if minutes >= 60 or seconds >= 60:

@@ -165,7 +165,10 @@ class SkyBox:
         if abs(self.phi_max - self.phi_min) > _TURN + 1e-6:
             raise ValueError(f"phi_min and phi_max must be radians, at most 2 pi apart, got {self}")
         if patch_of(self).width < SMALLEST:
-            raise ValueError(f"phi_max must differ from phi_min by at least {SMALLEST:g} radians, got {self}")
+            raise ValueError(
+                f"phi_max must lie at least {SMALLEST:g} radians east of phi_min, got {self}; "
+                "for every longitude, give 0 and 2 pi"
+            )
 
 
 Region = SkyDisc | SkyBox | None

@@ -40,10 +40,12 @@ class Space:
         sky: A `SkyDisc`, a `SkyBox` or "all". It counts as two dimensions.
         ref_time: When the frequency and the spin-downs hold. By default it is the source's own or, without
             a source, the middle of the data.
-        **ranges: `(low, high)` for any of the names that `metric` knows.
+        **ranges: `(low, high)` for any of the names that `metric` knows. `ra` and `phi` run east from the
+            first to the second, through zero if the second is the smaller.
 
     Attributes:
-        ranges: The ranges by name, as they were given.
+        ranges: The ranges by name, as they were given, except that `ra=(6.2, 0.1)` becomes
+            `(6.2, 0.1 + 2 pi)`, and so does `phi`.
 
     Raises:
         ValueError: If a name is unknown; a range is empty, reversed or leaves the values that a source can
@@ -241,13 +243,18 @@ def _checked_range(name: str, ends: object) -> tuple[float, float]:
     low, high = map(float, checked)
     if low == high:
         raise ValueError(f"the range of {name} is empty, at {low:.10g}; give a fixed value in the source")
-    if low > high:
-        raise ValueError(f"the range of {name} is reversed: write ({high:.10g}, {low:.10g})")
-    if name in ("theta", "dec") and not _ANGLES[name][0] <= low < high <= _ANGLES[name][1]:
+    if name in ("theta", "dec") and not all(_ANGLES[name][0] <= x <= _ANGLES[name][1] for x in (low, high)):
         least, most = _ANGLES[name]
         raise ValueError(f"{name} must lie from {least:.6g} to {most:.6g} radians, got ({low:g}, {high:g})")
+    if name in ("phi", "ra"):
+        high += TAU * (low > high)
+    elif low > high:
+        around = f", or ({low}, {high + TAU}) to pass through zero" * (name == "argp" and low < high + TAU)
+        raise ValueError(f"the range of {name} is reversed: write ({high}, {low}){around}")
     if name in _ANGLES and not SMALLEST <= high - low <= TAU + SMALLEST:
-        raise ValueError(f"the range of {name} must be from {SMALLEST:g} to 2 pi radians wide")
+        raise ValueError(
+            f"the range of {name} must be from {SMALLEST:g} to 2 pi radians wide, got {ends!r:.60}"
+        )
     return low, high
 
 

@@ -61,6 +61,8 @@ def test_values_as_people_type_them(read, spellings, expected):
         (values.number, ["nan", "inf", "1e999", "0,97"], "finite number"),
         (values.angle, ["", "nan", "30grad", "--1", "1:2:3:4", "1.5:30", "1e999deg"], "expected an angle"),
         (values.angle, ["30", "-45"], r"in radians.*write -?\d+deg"),
+        (values.angle, ["6.38"], "write 6.38deg or 6.38rad"),
+        (values.right_ascension, ["12.5"], "write 12.5deg, 12.5h or 12.5rad"),
         (values.right_ascension, ["5:60", "5:00:60"], "below 60"),
         (values.gps_time, ["01/02/2019", "2019-02-30", "today", "nan"], "GPS seconds or a date"),
         (

@@ -28,6 +28,15 @@ def test_a_saved_tiling_is_the_same(tiling, tmp_path, rng):
     np.testing.assert_array_equal(loaded.nearest(sources), tiling.nearest(sources))
 
 
+def test_a_range_through_zero_is_tiled_and_saved(tmp_path, rng):
+    space = cgw.Space(f0=(50, 50.0001), fdot=(-1e-10, 0), ra=(6.2, 0.1), dec=(0.1, 0.2))
+    (tiling := cgw.tile(space, H1, 0.1, method="lattice")).save(tmp_path / "tiling.npz")
+    loaded, sources = cgw.Tiling.load(tmp_path / "tiling.npz"), exact.draw(space, H1, rng, 100)
+    assert loaded.space.ranges["ra"] == (6.2, 0.1 + 2 * np.pi)
+    np.testing.assert_array_equal(loaded.nearest(sources), tiling.nearest(sources))
+    assert np.cos(loaded[:].ra).min() > 0.9
+
+
 def test_a_file_may_hold_four_numbers_for_the_sun(tiling, tmp_path, rng):
     tiling.save(path := tmp_path / "tiling.npz")
     with np.load(path) as file:

@@ -62,6 +62,26 @@ def test_sources_can_be_traced_and_a_space_pickled():
     np.testing.assert_allclose(slope(np.array([0.3, 0.4, 0.2])), [2, -2, 0], atol=1e-12)
 
 
+@pytest.mark.parametrize(("name", "other"), [("ra", {}), ("ra", {"dec": (0, 1)}), ("phi", {"theta": (1, 2)})])
+@pytest.mark.parametrize("source", [None, STAR])
+def test_a_range_of_longitude_may_pass_through_zero(source, name, other, rng):
+    space = cgw.Space(source, f0=(100, 101), **other, **{name: (6.2, 0.1)})
+    assert space.ranges[name] == (6.2, 0.1 + math.tau)
+    east = (getattr(space.sources(rng.random((500, space.dimensions))), name) - 6.2) % math.tau
+    # 500 uniform draws all miss a fortieth of the range with a chance of 3e-6.
+    assert (east.min(), east.max()) == pytest.approx((0, math.tau - 6.1), abs=0.005)
+
+
+def test_a_box_through_zero_is_the_same_however_it_is_written(rng):
+    uniform = rng.random((50, 2))
+    forms = [{"sky": cgw.SkyBox(1, 2, 6.2, east)} for east in (0.1, 0.1 + math.tau)]
+    expected = cgw.Space(STAR, theta=(1, 2), phi=(6.2, 0.1)).sources(uniform)
+    for form in forms:
+        np.testing.assert_allclose(cgw.Space(STAR, **form).sources(uniform).phi, expected.phi, atol=1e-14)
+    with pytest.raises(ValueError, match="for every longitude, give 0 and 2 pi"):
+        cgw.SkyBox(1, 2, math.tau, 0)
+
+
 @pytest.mark.parametrize(
     ("source", "arguments", "message"),
     [
@@ -78,6 +98,12 @@ def test_sources_can_be_traced_and_a_space_pickled():
         (STAR, {"asini": (1, 2)}, "no binary"),
         (STAR, {"sky": "all", "ra": (0, 1)}, "both give the sky"),
         (STAR, {"dec": (0, 2)}, "dec must lie"),
+        (STAR, {"dec": (30, -30)}, "dec must lie"),
+        (STAR, {"dec": (0.2, 0.1)}, r"write \(0.1, 0.2\)$"),
+        (STAR, {"ra": (350, 10)}, r"2 pi radians wide, got \(350, 10\)"),
+        (STAR, {"phi": (math.tau, 0)}, "2 pi radians wide"),
+        (PAIR, {"argp": (6.2, 0.1)}, r"or \(6.2, 6.383\d+\) to pass through zero"),
+        (PAIR, {"t_asc": (START + 0.25, START + 0.125)}, r"write \(1238166018.125, 1238166018.25\)"),
         (STAR, {"f0": (1, 2), "ref_time": 0}, "the source's is"),
         (PAIR, {"ecc": (0, 1)}, "ecc must be"),
         (PAIR, {"sky": "all"} | {f"f{order}": (1, 2) for order in range(5)}, "at most 6"),
