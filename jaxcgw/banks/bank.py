@@ -22,6 +22,7 @@ from jaxcgw.matching.fitting import fitting_factor
 from jaxcgw.model.observation import Network, detectors
 from jaxcgw.model.sky import equatorial_from_ecliptic
 from jaxcgw.model.source import Source, check_frequency
+from jaxcgw.support.archive import as_damage
 from jaxcgw.support.checks import concrete_tree, number, one_of
 from jaxcgw.support.files import PathLike
 from jaxcgw.support.types import Real
@@ -199,7 +200,8 @@ class Bank:
         """Write the bank, with its observation and its certified fitting factor, to a NumPy .npz at `path`.
 
         Raises:
-            ValueError: If the file cannot be written.
+            ValueError: If `path` is a folder, or its folder is missing or cannot be written in.
+            OSError: If the writing fails, as on a full disk.
         """
         names = ("obs", "f0", "theta", "phi", "maximize", "region", "min_ff", "history", "certified_ff")
         write_fields(path, {name: getattr(self, name) for name in names})
@@ -216,10 +218,8 @@ class Bank:
         """
         fields = read_fields(path)
         certified_ff = fields.pop("certified_ff")
-        try:
-            return cls(**fields)._vouched(number("certified_ff", certified_ff))
-        except (TypeError, ValueError) as error:
-            raise ValueError(f"{path} is a damaged bank file: {error}") from None
+        with as_damage(path, "bank"):
+            return cls(**fields)._vouched(float(certified_ff))
 
     def _vouched(self, certified_ff: float) -> Self:
         """This bank, told of a bound that is already proved."""

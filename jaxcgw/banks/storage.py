@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 
 from jaxcgw.geometry.region import SkyBox, SkyDisc
+from jaxcgw.model.constants import DAY
 from jaxcgw.model.earth import CircularEarth, TabulatedEarth
 from jaxcgw.model.observation import Observation, detectors
-from jaxcgw.support.archive import is_archive, read_archive, write_archive
+from jaxcgw.support.archive import as_damage, check_arrays, is_archive, read_archive, write_archive
+from jaxcgw.support.checks import one_of
 from jaxcgw.support.files import PathLike
 
 VERSION = 2
@@ -23,6 +25,23 @@ _KINDS = {
     "box": SkyBox,
 }
 _PLAIN = ("f0", "theta", "phi", "maximize", "certified_ff")
+_LAYOUT = {
+    "f0": "real",
+    "theta": "real templates",
+    "phi": "real templates",
+    "maximize": "text",
+    "certified_ff": "real",
+}
+_FIELDS = {
+    "site": "real 3",
+    "arms": "real 2 3",
+    "segments": "real segments 2",
+    "table": "real 6 16 days",
+    "as_printed": "truth",
+}
+"""The layout of each field that is not one real number."""
+_OPTIONAL = ("segments", "region", "min_ff", "coherence_time")
+_OBJECTS = {"obs": ("observation",), "earth": ("circular", "ephemeris"), "region": ("disc", "box")}
 
 
 def write_fields(path: PathLike, fields: Mapping[str, Any]) -> None:
@@ -42,15 +61,13 @@ def read_fields(path: PathLike) -> dict[str, Any]:
     if not is_archive(path):
         raise ValueError(f"{path} is not a bank file (.npz); read a list of RA and Dec with read_sky_list")
     arrays = read_archive(path, "bank", VERSION)
-    values = {name: array if array.ndim else array.item() for name, array in arrays.items()}
-    try:
-        network = tuple(rebuilt(values, f"obs{index}") for index in range(values["detectors"]))
-        fields = {name: values[name] for name in (*_PLAIN, "history")}
-        fields |= {name: rebuilt(values, name) for name in ("min_ff", "region")}
-    except KeyError as error:
-        raise ValueError(f"{path} is a damaged bank file: it lacks {error}") from None
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"{path} is a damaged bank file: {error}") from None
+    with as_damage(path, "bank"):
+        check_arrays(arrays, _LAYOUT)
+        if not -1 <= arrays["certified_ff"] <= 1:
+            raise ValueError(f"certified_ff must be from -1 to 1, got {arrays['certified_ff']}")
+        network = rebuilt_network(arrays)
+        fields = {name: plain(arrays[name]) for name in (*_PLAIN, "history")}
+        fields |= {name: rebuilt(arrays, name) for name in ("min_ff", "region")}
     return fields | {"obs": network[0] if len(network) == 1 else network}
 
 
@@ -67,12 +84,30 @@ def flattened(values: Mapping[str, Any]) -> dict[str, np.ndarray]:
     return arrays
 
 
-def rebuilt(values: Mapping[str, Any], name: str) -> Any:
+def plain(array: np.ndarray) -> Any:
+    """An array, or its one value if it has no axes."""
+    return array if array.ndim else array.item()
+
+
+def rebuilt(arrays: Mapping[str, np.ndarray], name: str) -> Any:
     """The inverse of `flattened`, for one name."""
-    value = values[name]
-    if not isinstance(value, str):
-        return value
-    if not value:
+    field, word = name.rpartition(".")[2].rstrip("0123456789"), str(arrays[name])
+    if field in _OPTIONAL and not word:
         return None
-    cls = _KINDS[value]
-    return cls(**{field.name: rebuilt(values, f"{name}.{field.name}") for field in dataclasses.fields(cls)})
+    if field not in _OBJECTS:
+        check_arrays(arrays, {name: _FIELDS.get(field, "real")})
+        return plain(arrays[name])
+    cls = _KINDS[one_of(name, word, _OBJECTS[field])]
+    return cls(**{part.name: rebuilt(arrays, f"{name}.{part.name}") for part in dataclasses.fields(cls)})
+
+
+def rebuilt_network(arrays: Mapping[str, np.ndarray]) -> tuple[Observation, ...]:
+    """The observations of a bank's or a tiling's file."""
+    check_arrays(arrays, {"detectors": "whole"})
+    network = detectors(tuple(rebuilt(arrays, f"obs{index}") for index in range(arrays["detectors"])))
+    if f"obs{len(network)}" in arrays:
+        raise ValueError(f"detectors is {len(network)}, but it holds more observations")
+    for earth in (obs.earth for obs in network if isinstance(obs.earth, TabulatedEarth)):
+        if earth.last - earth.first > DAY * earth.table.shape[2]:
+            raise ValueError("a table of Earth's motion is cut short")
+    return network

@@ -114,7 +114,8 @@ class Tiling:
         """Write the tiling, with its space and observation, to a NumPy .npz file at `path`.
 
         Raises:
-            ValueError: If the file cannot be written.
+            ValueError: If `path` is a folder, or its folder is missing or cannot be written in.
+            OSError: If the writing fails, as on a full disk.
         """
         write_tiling(path, self._rows, self.mismatch, self.proved)
 

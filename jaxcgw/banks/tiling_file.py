@@ -6,20 +6,51 @@ import numpy as np
 
 from jaxcgw.banks.extent import SubBands
 from jaxcgw.banks.rows import Rows, Stacks
-from jaxcgw.banks.storage import flattened, rebuilt
+from jaxcgw.banks.storage import flattened, plain, rebuilt, rebuilt_network
 from jaxcgw.geometry.embedding import Axes, Embedding
 from jaxcgw.geometry.linear_phase import Motion
 from jaxcgw.geometry.nodes import Nodes
 from jaxcgw.geometry.region import SkyBox, SkyDisc
-from jaxcgw.geometry.space import Space
+from jaxcgw.geometry.space import Space, patch_in
 from jaxcgw.model.description import from_json, to_json
-from jaxcgw.support.archive import read_archive, write_archive
+from jaxcgw.model.earth import TabulatedEarth
+from jaxcgw.support.archive import as_damage, check_arrays, read_archive, write_archive
+from jaxcgw.support.checks import positive, real
 from jaxcgw.support.files import PathLike
 
 VERSION = 1
 
 _REGIONS = (SkyDisc, SkyBox)
 _Fields = TypeVar("_Fields", Motion, Axes, Nodes, SubBands, Stacks)
+_LAYOUT = {
+    **dict.fromkeys(("mismatch", "enough", "motion.middle", "motion.half", "motion.stray"), "real"),
+    **dict.fromkeys(("motion.position", "motion.origin", "motion.velocity", "axes.lengths"), "real 3"),
+    **dict.fromkeys(("templates", "bands.steps", "bands.number"), "whole"),
+    "proved": "truth",
+    "space": "text",
+    "motion.powers": "real rates rates",
+    "motion.cross": "real rates 3",
+    "motion.wander": "real rates 3 3",
+    "motion.track": "real times 3",
+    "axes.frame": "real 3 3",
+    "axes.components": "real nodes components",
+    "axes.beam": "real",
+    "bands.period": "real",
+    "stacks.place": "real stacks places",
+    "stacks.spins": "real stacks orders",
+    "stacks.low": "real stacks",
+    "stacks.stride": "real stacks 3",
+    "stacks.rows": "whole stacks",
+    "stacks.length": "whole stacks",
+}
+_NODES = {
+    "nodes.time": "real nodes",
+    "nodes.weight": "real nodes",
+    "nodes.detector": "whole nodes",
+    "nodes.segment": "whole nodes",
+}
+_POSITIVE = ("templates", "motion.half", "bands.period", "bands.steps", "bands.number")
+_NOT_NEGATIVE = ("mismatch", "enough", "axes.lengths", "stacks.rows", "stacks.length", "nodes.weight")
 
 
 def write_tiling(path: PathLike, rows: Rows, mismatch: float, proved: bool) -> None:
@@ -44,29 +75,51 @@ def write_tiling(path: PathLike, rows: Rows, mismatch: float, proved: bool) -> N
 def read_tiling(path: PathLike) -> tuple[Rows, float, bool]:
     """The rows, the mismatch and whether it is proved, as `write_tiling` wrote them."""
     arrays = read_archive(path, "tiling", VERSION)
-    values: dict[str, Any] = {name: array if array.ndim else array.item() for name, array in arrays.items()}
-
-    def group(name: str, cls: type[_Fields]) -> _Fields:
-        return cls(*(values[f"{name}.{field}"] for field in cls._fields))
-
     try:
-        embedding = Embedding(
-            Space(**from_json(values["space"], _REGIONS)),
-            tuple(rebuilt(values, f"obs{index}") for index in range(values["detectors"])),
-            rebuilt(values, "coherence_time"),
-            group("motion", Motion),
-            group("axes", Axes),
-            group("nodes", Nodes) if "nodes.time" in values else None,
-        )
-        rows = Rows(embedding, group("bands", SubBands), group("stacks", Stacks), values["enough"])
-        if len(set(map(len, rows.stacks))) > 1 or len(rows) != values["templates"]:
-            raise ValueError("its rows do not add up to its number of templates")
-        if not all(np.isfinite(field).all() for field in (*rows.stacks, *rows.bands, values["mismatch"])):
-            raise ValueError("it holds NaN or an infinity")
-        return rows, float(values["mismatch"]), bool(values["proved"])
-    except KeyError as error:
-        raise ValueError(f"{path} is a damaged tiling file: it lacks {error}") from None
+        with as_damage(path, "tiling"):
+            return _rows(arrays), float(arrays["mismatch"]), bool(arrays["proved"])
     except NameError as error:
         raise ValueError(f"{path} needs the Modulation class {error}; define it before loading") from None
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"{path} is a damaged tiling file: {error}") from None
+
+
+def _rows(arrays: dict[str, np.ndarray]) -> Rows:
+    def group(name: str, cls: type[_Fields]) -> _Fields:
+        return cls(*(plain(arrays[f"{name}.{field}"]) for field in cls._fields))
+
+    exact = not arrays.keys().isdisjoint(_NODES) or arrays["axes.components"].size > 0
+    check_arrays(arrays, _LAYOUT | _NODES if exact else _LAYOUT)
+    described = dict(from_json(str(arrays["space"]), _REGIONS))
+    given = {name: described.pop(name) for name in ("source", "sky", "ref_time")}
+    coherence_time = rebuilt(arrays, "coherence_time")
+    embedding = Embedding(
+        Space(**given, **described),
+        rebuilt_network(arrays),
+        None if coherence_time is None else positive("coherence_time", coherence_time),
+        group("motion", Motion),
+        group("axes", Axes),
+        group("nodes", Nodes) if exact else None,
+    )
+    _check_values(arrays, embedding)
+    rows = Rows(embedding, group("bands", SubBands), group("stacks", Stacks), float(arrays["enough"]))
+    if len(rows) != arrays["templates"]:
+        raise ValueError("its rows do not add up to its number of templates")
+    return rows
+
+
+def _check_values(arrays: dict[str, np.ndarray], embedding: Embedding) -> None:
+    """Check that well-formed arrays hold possible values, and suit the space and the network."""
+    places = len(embedding.others) + 3 * (patch_in(embedding.space) is not None)
+    check_arrays(arrays, _LAYOUT, places=places, orders=embedding.orders)
+    for name in _POSITIVE:
+        positive(name, arrays[name])
+    for name in _NOT_NEGATIVE:
+        real(name, arrays.get(name, 0), "0 or more", lambda x: x >= 0)
+    sun, ephemeris = arrays["motion.sun"], isinstance(embedding.network[0].earth, TabulatedEarth)
+    if sun.shape not in ([(4,), (6,)] if ephemeris else [(0,)]):
+        raise ValueError("motion.sun must hold four or six numbers with an ephemeris, and otherwise none")
+    # The fifth is infinite in a coherent search.
+    real("motion.sun", sun[(np.arange(len(sun)) != 4) | (sun != np.inf)])
+    if len(positive("motion.powers", np.diag(embedding.motion.powers))) < embedding.orders:
+        raise ValueError("motion.powers has fewer spin-downs than the space")
+    if not np.isin(arrays.get("nodes.detector", 0), range(len(embedding.network))).all():
+        raise ValueError("nodes.detector names a detector that is not there")

@@ -29,6 +29,7 @@ from jaxcgw.cli.runtime import (
     exit_interrupted,
     watch_for_interrupt,
 )
+from jaxcgw.support.files import named_in_errors
 from jaxcgw.support.progress import note
 
 COMMANDS = {
@@ -67,7 +68,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         try:
             _run(sys.argv[1:] if argv is None else list(argv))
         finally:
-            print(end="", flush=True)  # a closed pipe shows only on flushing
+            _print("")  # a closed pipe or a full disk shows only on flushing
     except SystemExit as stop:
         return int(stop.code or 0)
     except KeyboardInterrupt:
@@ -76,8 +77,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         note("jaxcgw: interrupted")
         return INTERRUPTED
     except BrokenPipeError:
-        # Python flushes once more as it exits, and would complain again.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return _PIPE_CLOSED
     except (ValueError, OSError, MemoryError, RuntimeError) as error:
         if isinstance(error, RuntimeError) and not _is_out_of_memory(error):
@@ -96,9 +95,19 @@ def _run(argv: list[str]) -> None:
         warnings.showwarning = lambda message, *_, **__: note(f"jaxcgw: warning: {_one_line(message)}")
         configure_jax()
         report = args.run(args)
-    print(report.to_json() if args.json else report.summary, flush=True)
+    _print(f"{report.to_json() if args.json else report.summary}\n")
     if report.failure:
         raise ValueError(report.failure)
+
+
+def _print(text: str) -> None:
+    try:
+        with named_in_errors("standard output"):
+            print(text, end="", flush=True)
+    except OSError:
+        # Python flushes once more as it exits, and would complain again.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        raise
 
 
 def _parser(argv: list[str]) -> _Parser:

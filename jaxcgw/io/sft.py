@@ -104,6 +104,7 @@ def write_sfts(
     Raises:
         ValueError: If `label` is not letters and digits, the format cannot hold the SFTs, two sets would have
             one name, or `folder` is a file.
+        OSError: If the writing fails, as on a full disk.
 
     Examples:
         >>> obs = cgw.Observation.from_gps("H1", 1238166018, 86400, noise_asd=1e-23)

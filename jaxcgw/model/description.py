@@ -22,6 +22,7 @@ def from_json(text: str, also: Sequence[type] = ()) -> Any:
     """The inverse of `to_json`. A class is looked for among those that exist, and never imported.
 
     Raises:
+        KeyError: With the name of a field that a source or its orbit lacks.
         NameError: With the name of a class that is not defined.
     """
     return json.loads(text, object_hook=partial(_built, also))
@@ -38,14 +39,19 @@ def _described(also: Sequence[type], value: Any) -> object:
 
 
 def _built(also: Sequence[type], fields: Mapping[str, Any]) -> object:
-    values = {name: tuple(value) if isinstance(value, list) else value for name, value in fields.items()}
+    values: dict[str, Any] = {
+        name: tuple(value) if isinstance(value, list) else value for name, value in fields.items()
+    }
     if "class" not in values:
         return values
     name, module = values.pop("class"), values.pop("module")
     named = [cls for cls in (Source, Binary, *also, *_subclasses(Modulation)) if cls.__name__ == name]
     if not named:
         raise NameError(name)
-    return ([cls for cls in named if cls.__module__ == module] or named)[-1](**values)  # pyright: ignore[reportArgumentType]
+    cls = ([cls for cls in named if cls.__module__ == module] or named)[-1]
+    if cls in (Source, Binary):  # or a lost field would pass for its default
+        values |= {field.name: values[field.name] for field in dataclasses.fields(cls)}
+    return cls(**values)
 
 
 def _subclasses(cls: type) -> Iterator[type]:

@@ -1,5 +1,7 @@
 """Making and saving figures, with no window and no global state."""
 
+import io
+
 from matplotlib.figure import Figure
 
 from jaxcgw.support.files import PathLike, atomic_write, file_format
@@ -25,7 +27,8 @@ def save_figure(figure: Figure, path: PathLike) -> None:
         path: The file. Its ending gives the format: .png, .pdf, .svg, .eps, .jpg or .jpeg.
 
     Raises:
-        ValueError: If the ending is none of those, or the file cannot be written.
+        ValueError: If the ending is none of those, or the folder is missing or cannot be written in.
+        OSError: If the writing fails, as on a full disk.
 
     Examples:
         >>> from pathlib import Path
@@ -34,6 +37,8 @@ def save_figure(figure: Figure, path: PathLike) -> None:
         >>> Path("line.png").exists()
         True
     """
-    ending = picture_format(path)
+    ending, picture = picture_format(path), io.BytesIO()
     with atomic_write(path) as file:
-        figure.savefig(file, format=ending)
+        # The JPEG encoder writes straight to a real file's descriptor, and overlooks a short write.
+        figure.savefig(picture, format=ending)
+        file.write(picture.getbuffer())

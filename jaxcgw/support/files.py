@@ -3,8 +3,9 @@
 import os
 import secrets
 import shutil
+import stat
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
@@ -20,16 +21,31 @@ def file_format(path: PathLike, formats: Sequence[str], action: str) -> str:
     return ending
 
 
+@contextmanager
+def named_in_errors(path: PathLike, *aliases: Path) -> Iterator[None]:
+    """Put `path` in any `OSError` of the block that names no file, or one of `aliases`."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno is None or error.filename not in (None, *map(str, aliases)):
+            raise
+        raise type(error)(error.errno, error.strerror, os.fspath(path)) from None
+
+
 def check_writable(path: PathLike) -> None:
     """Refuse a destination that cannot be written, before any long work is done for it."""
     target = Path(os.path.realpath(path))
-    if target.is_dir():
-        raise ValueError(f"cannot write {path}: it is a folder; give a file name")
-    if target.exists() and not target.is_file():
-        raise ValueError(f"cannot write {path}: it is not an ordinary file")
+    with named_in_errors(path, target), suppress(FileNotFoundError, NotADirectoryError):
+        mode = os.stat(target).st_mode
+        if stat.S_ISDIR(mode):
+            raise ValueError(f"cannot write {path}: it is a folder; give a file name")
+        if not stat.S_ISREG(mode):
+            raise ValueError(f"cannot write {path}: it is not an ordinary file")
     if not target.parent.is_dir():
         raise ValueError(f"cannot write {path}: the folder {target.parent} does not exist")
     if not os.access(target.parent, os.W_OK):
+        if os.name == "posix" and os.statvfs(target.parent).f_flag & os.ST_RDONLY:
+            raise ValueError(f"cannot write {path}: {target.parent} is on a read-only file system")
         raise ValueError(f"cannot write {path}: no permission to write in {target.parent}")
 
 
@@ -38,14 +54,17 @@ def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
     """Open a binary file that takes the place of `path` only if the block ends without an error."""
     check_writable(path)
     target = Path(os.path.realpath(path))
-    draft = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.part")
+    # A name may have 255 bytes, and a character may take four.
+    draft = target.with_name(f".{target.name[:50]}.{secrets.token_hex(4)}.part")
     try:
-        with open(draft, "xb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        if target.exists():
-            shutil.copymode(target, draft)
-        os.replace(draft, target)
+        with named_in_errors(path, draft, target):
+            with open(draft, "xb") as file:
+                yield file
+                file.flush()
+                os.fsync(file.fileno())
+            if target.exists():
+                shutil.copymode(target, draft)
+            os.replace(draft, target)
     finally:
-        draft.unlink(missing_ok=True)
+        with suppress(OSError):  # whatever stopped the writing may stop this too
+            draft.unlink()
