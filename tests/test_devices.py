@@ -1,13 +1,24 @@
 """Lowering for accelerators, and sharding over devices and processes."""
 
+import gc
+import importlib
+from unittest import mock
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax import lax
 from jax.sharding import Mesh
 
 import jaxcgw as cgw
+from jaxcgw.banks.overlaps.kernel import at_nodes, overlaps
+from jaxcgw.matching import scan_single
+from jaxcgw.numerics import compilation
 from tests import sharded
+from tests.benchmarks import accelerator
+from tests.benchmarks.accelerator_jobs import JOBS
+from tests.benchmarks.lowering import also_for_cuda, rounded_products
 from tests.cases import DAY, START, random_angles
 
 SOURCE = cgw.Source(20.0, 1.0, 2.0)
@@ -51,6 +62,7 @@ def lowered(function, platform, *arguments):
     flat = jax.jit(lambda *leaves: function(*jax.tree.unflatten(structure, leaves)))
     exported = jax.export.export(flat, platforms=[platform])(*leaves)
     assert exported.platforms == (platform,)
+    assert rounded_products(exported.mlir_module()) == []
     return exported
 
 
@@ -76,6 +88,80 @@ def test_the_float32_scan_lowers_for_tpu_with_no_wide_type(maximize, x64, obs):
     assert "stablehlo.while" in module
     assert "f64" not in module
     assert exported.out_avals[0].dtype == jnp.float32
+
+
+def test_the_banks_kernel_and_its_gradient_keep_full_precision():
+    def power(table, factors):
+        return overlaps(at_nodes(table, factors), [], [], table).sum()
+
+    exported = lowered(jax.value_and_grad(power), "cuda", np.ones((5, 8), "f4"), np.ones((5, 3), "f4"))
+    assert "dot_general" in exported.mlir_module()
+
+
+@pytest.mark.parametrize("product", [jnp.matmul, jnp.convolve])
+@pytest.mark.parametrize(
+    ("dtype", "precision", "rounded"),
+    [
+        ("f4", None, True),
+        ("c8", None, True),
+        ("f4", "high", True),
+        ("c8", "highest", False),
+        ("f8", None, False),
+    ],
+)
+def test_a_planted_product_is_found_in_a_loop_and_in_its_gradient(product, dtype, precision, rounded):
+    def loop(x):
+        return lax.map(lambda row: product(row, row, precision=precision), x).real.sum()
+
+    with also_for_cuda() as modules:
+        for function in (loop, jax.grad(loop)):
+            jax.jit(function).lower(np.ones((2, 3), dtype))
+    assert [bool(rounded_products(text)) for _, text in modules] == [rounded, rounded]
+
+
+def test_a_planted_callback_is_refused():
+    with also_for_cuda(), pytest.raises(RuntimeError, match="cuda"):
+        jax.jit(lambda x: jax.pure_callback(np.sin, x, x)).lower(np.ones(3))
+
+
+def test_a_gpu_is_given_no_option_for_the_cpu(monkeypatch):
+    assert compilation._has_options.__wrapped__()
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    assert not compilation._has_options.__wrapped__()
+
+
+def test_the_float32_scan_needs_no_cpu_backend():
+    assert scan_single._host() == "cpu"
+    with mock.patch.object(jax, "devices", side_effect=RuntimeError("Unknown backend cpu")):
+        assert scan_single._host() is None
+
+
+def run_tiny_jobs():
+    """Each job's result, and the rounded products of each kernel that they lower."""
+    importlib.import_module("tests.conftest")  # for its quicker code generator
+    jax.config.update("jax_disable_most_optimizations", True)
+    gc.disable()
+    with also_for_cuda() as modules:
+        results = {name: np.asarray(job.prepare(True)()) for name, job in JOBS.items()}
+        # No job calls this, so it is only lowered.
+        obs = cgw.Observation.from_gps("H1", START, DAY)
+        jax.jit(jax.grad(lambda x: cgw.bank_fitting_factor(SOURCE, x, x, obs, maximize="fstat"))).lower(TIMES)
+    return results, [(name, rounded_products(text)) for name, text in modules]
+
+
+@pytest.mark.slow
+def test_the_main_jobs_run_and_lower_for_cuda_at_full_precision(monkeypatch):
+    monkeypatch.delenv("XLA_FLAGS", raising=False)
+    # A new process has compiled nothing, so every kernel is seen.
+    results, kernels = accelerator.in_process("CPU", 900, run_tiny_jobs)
+    assert [(name, products) for name, products in kernels if products] == []
+    bank, follow_up = ["read", "bound_cells"], ["evaluate", "climb"]
+    search = ["loudest_rows", "coarse_rows", "stored", "loudest_sums", "_loudest", "refine"]
+    assert {f"jit({name})" for name in bank + search + follow_up} <= {name for name, _ in kernels}
+
+    for name, result in results.items():
+        job = JOBS[name]
+        assert job.distance(result, result) <= job.bound < job.distance(1.5 * result, result), name
 
 
 def compare_scans(*options):
