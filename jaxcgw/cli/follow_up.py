@@ -61,6 +61,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(args: Namespace) -> Report:
     from jaxcgw.data.prepared import prepare
     from jaxcgw.io.follow_up import describe_follow_ups, write_follow_ups
+    from jaxcgw.pipeline.candidates import Candidate
     from jaxcgw.pipeline.follow_up import check_candidate, follow_up
 
     if args.candidates is None:
@@ -75,12 +76,12 @@ def run(args: Namespace) -> Report:
     length = (searched or math.ceil(span / segments)) if args.coherence_time is None else args.coherence_time
 
     prepared, followed = prepare(data), {}
-    if args.candidates is not None:
-        for rank, start in starts.items():
-            try:
+    for rank, start in starts.items():
+        try:
+            if isinstance(start, Candidate):
                 check_candidate(start, prepared, length)
-            except ValueError as error:
-                raise ValueError(f"candidate {rank}: {error}") from None
+        except ValueError as error:
+            raise ValueError(f"candidate {rank}: {error}") from None
     with Progress() as progress:
         for rank, start in starts.items():
             name = f"candidate {rank}, " * (len(starts) > 1)

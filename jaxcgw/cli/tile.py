@@ -109,11 +109,12 @@ def run(args: Namespace) -> Report:
         result = {"method": "lattice", "templates": size, "rows": rows, "exact": exact, "mismatch": mismatch}
         return Report(aligned(lines), data | result)
 
-    choices = {
+    choices: dict[str, Any] = {
         name: getattr(args, name) for name in ("size", "coherence_time", "method", "objective", "effort")
     }
     if args.export and args.method == "optimized":
-        lattice_size = len(tile(space, network, mismatch, **choices | {"method": "lattice"}, seed=args.seed))
+        as_lattice: dict[str, Any] = {**choices, "method": "lattice"}
+        lattice_size = len(tile(space, network, mismatch, **as_lattice, seed=args.seed))
         if lattice_size > _MOST_SAVING * MOST_LINES:
             raise ValueError(
                 f"about {lattice_size:.2g} templates are too many for a text file; the limit is "

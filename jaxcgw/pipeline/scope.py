@@ -43,7 +43,8 @@ class Scope(NamedTuple):
         if base.binary is not None:
             by_node = not bounds.keys().isdisjoint(_NODE)
             names += ("asini", "period", *_NODE) if by_node else [field.name for field in fields(base.binary)]
-        fixed = {name: (float(value_of(base, name)),) * 2 for name in names}
+        values = {name: float(value_of(base, name)) for name in names}
+        fixed = {name: (value, value) for name, value in values.items()}
         theta, phi = float(base.theta), float(base.phi)
         sky = patch_in(space) or Patch(np.eye(3), theta, theta, phi, 0.0)
         ref_time = data.first.epoch if base.ref_time is None else base.ref_time
@@ -100,5 +101,6 @@ class Scope(NamedTuple):
         edges = [np.unique(axis) for axis in ends]
         cells = reduce(np.multiply.outer, [np.diff(axis) / np.ptp(axis) for axis in edges])
         for cover in np.stack(ends, axis=1)[1:]:
-            cells[tuple(slice(*places) for places in map(np.searchsorted, edges, cover))] = 0
+            places = (axis.searchsorted(pair).tolist() for axis, pair in zip(edges, cover, strict=True))
+            cells[tuple(slice(*pair) for pair in places)] = 0
         return float(cells.sum())
