@@ -77,7 +77,15 @@ def checked_request(
     stored, remedy = read_archive(path, KIND, NEWEST), "delete it or choose another file"
     if version != kind.version or str(stored.get("request", "")) not in ("", request):
         raise ValueError(f"{path} is the checkpoint of a search with other data or settings; {remedy}")
-    names = [field.name for field in fields(kind)]
-    if any(name not in stored for name in names) or len({stored[name].shape for name in names} - {()}) != 1:
+    if not _is_sound(stored, kind):
         raise ValueError(f"{path} is a damaged checkpoint; {remedy}")
     return request
+
+
+def _is_sound(stored: dict[str, np.ndarray], kind: type[Checkpointed]) -> bool:
+    """Whether a checkpoint has all its arrays, of one shape and finite, and a count of the work done."""
+    if any(field.name not in stored for field in fields(kind)):
+        return False
+    done, *arrays = (stored[field.name] for field in fields(kind) if field.name != "job")
+    numbers = all(one.dtype.kind in "if" and np.isfinite(one).all() for one in (done, *arrays))
+    return numbers and done.shape == () and bool(done >= 0) and len({one.shape for one in arrays}) == 1

@@ -299,7 +299,10 @@ def test_a_search_refuses_at_once(data, kind, tmp_path, monkeypatch):
     version = 1 if kind in ("grid", "bank") else 2
     for name, number in (("empty", version), ("other", 3 - version)):
         write_archive(tmp_path / f"{name}.npz", "search checkpoint", number, {"job": "", "done": 0})
+    spoilt = dict.fromkeys(("statistic", "template", "two_f", "row", "frequency"), np.full(3, np.nan))
+    write_archive(tmp_path / "nan.npz", "search checkpoint", version, {"job": "", "done": 1, **spoilt})
     cases = [
+        ({"checkpoint": tmp_path / "nan.npz"}, "damaged checkpoint"),
         ({"f_max": 60.0}, r"this search needs 29\.9\d+ to 60\.0\d+ Hz"),
         ({"f_min": 70.0, "f_max": 71.0}, r"this search needs 69\.9\d+ to 71\.0\d+ Hz"),
         ({"ref_time": START + 1e8}, "too narrow"),
