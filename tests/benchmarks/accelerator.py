@@ -108,7 +108,7 @@ def compare(jobs, tiny, limit):
 
 
 def main(arguments=None):
-    parser = argparse.ArgumentParser(prog="python -m tests.benchmarks.accelerator", description=__doc__)
+    parser = argparse.ArgumentParser(prog="python -m tests.benchmarks.accelerator")
     parser.add_argument("jobs", nargs="*", metavar="job", help=f"any of {', '.join(JOBS)}; by default all")
     parser.add_argument("--tiny", action="store_true", help="only check that the jobs run and agree")
     parser.add_argument("--limit", type=float, default=300, help="seconds for each side of a job (300)")

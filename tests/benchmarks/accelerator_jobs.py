@@ -123,6 +123,7 @@ def fstat_bank(tiny):
     return _bank(100.0, min_ff, maximize="fstat", region=cgw.SkyDisc(1.0, 2.0, radius), effort=effort)
 
 
+# A tiling has so many rows that its size varies less.
 @job(relative, "relative, in size", 0.05)
 def tiling(tiny):
     space, obs = cgw.Space(f0=(10, 10.001) if tiny else (100, 100.1)), _h1(1)
@@ -142,24 +143,26 @@ def _search(tiny, days, radius, **options):
     return work
 
 
-_LOUDEST = "relative, in the best or the mean loudest 2F"
+# Rounding may move a lattice, whose templates then meet other noise.
+_LOUDEST = relative, "relative, in the best or the mean loudest 2F", 1e-2
 
 
-@job(relative, _LOUDEST, 1e-2)
+@job(*_LOUDEST)
 def coherent(tiny):
     return _search(tiny, 3, 1.0)
 
 
-@job(relative, _LOUDEST, 1e-2)
+@job(*_LOUDEST)
 def semi_coherent(tiny):
     return _search(tiny, 10, 1.0, coherence_time=DAY / 2 if tiny else DAY)
 
 
-@job(relative, _LOUDEST, 1e-2)
+@job(*_LOUDEST)
 def grid(tiny):
     return _search(tiny, 2, 0.6, min_ff=0.9)
 
 
+# Any path ends on the same maximum, though it may stop a little short.
 @job(relative, "relative, in the coherent 2F", 1e-3)
 def follow_up(tiny):
     source, data = _injection(tiny, 20)
