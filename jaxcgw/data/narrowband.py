@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Complex, Float, Int
 
+from jaxcgw.data.lines import LOUD, REACH, turned_down
 from jaxcgw.data.pieces import GAUSS_NODE
 from jaxcgw.data.streams import EDGE_BINS, LONGEST_PIECE, Segments, Stream, Streams
 from jaxcgw.model.earth import EarthState
@@ -19,6 +20,9 @@ from jaxcgw.numerics.spline import OVERSAMPLING, spline_knots
 from jaxcgw.support.checks import array_module, eagerly
 from jaxcgw.support.pytree import Pytree
 from jaxcgw.support.types import AnyArray, Scalar
+
+SEARCH_CEILING = 100.0
+"""The most that a search's first step takes of a whitened bin, lest its errors on a line pass the noise."""
 
 _LEAKAGE_BINS = 1024
 """Bins further than this outside the band are left out. They hold 1e-4 of the power of a signal in it."""
@@ -67,14 +71,19 @@ class Narrowband(Pytree):
     window: Scalar
 
 
-def narrow_band(data: Streams, coherence_time: float | None, low: Scalar, width: float) -> Narrowband:
-    """The data for signals received from `low` to `low + width` hertz."""
+def narrow_band(
+    data: Streams, coherence_time: float | None, low: Scalar, width: float, ceiling: float = SEARCH_CEILING
+) -> Narrowband:
+    """The data for signals received from `low` to `low + width` hertz.
+
+    Lines in that band are turned down to `ceiling`, as in `turned_down`, and those far from it to the noise.
+    """
     streams = jax.tree.map(lambda leaf: array_module(leaf).asarray(leaf), data.streams)
     segments = data.segments(coherence_time)
     begins, window = _extents(streams, segments, min(data.longest, coherence_time or math.inf))
     carrier, skirt = low + width / 2, EDGE_BINS / min(stream.duration for stream in streams)
     each = (
-        _join(stream, labels, most, begins, window, carrier, width / 2, skirt)
+        _join(stream, labels, most, begins, window, carrier, width / 2, skirt, ceiling)
         for stream, labels, most in zip(streams, segments.labels, segments.most, strict=True)
     )
     series = jax.tree.map(_stack_padded, *each)
@@ -112,10 +121,11 @@ def _join(
     carrier: Scalar,
     half: float,
     skirt: float,
+    ceiling: float,
 ) -> Series:
     xp, duration, count = array_module(stream.band, carrier, begins), stream.duration, len(begins)
     period = duration * fast_length(math.ceil(window / duration))
-    spectrum, lowest = _long_transform(stream, labels, begins, period, carrier, half + skirt)
+    spectrum, lowest = _long_transform(stream, labels, begins, period, carrier, half + skirt, ceiling)
     size = 2 * rounded_size(math.ceil((half + skirt) * period) + 1)
     index = xp.round((carrier - lowest) * period).astype(int) + np.arange(-size // 2, size // 2)
     offsets = lowest + index / period - carrier
@@ -145,6 +155,7 @@ def _long_transform(
     period: float,
     carrier: Scalar,
     half: float,
+    ceiling: float,
 ) -> tuple[Complex[AnyArray, "segments frequencies"], Scalar]:
     """Each segment's transform about its beginning, every `1 / period` hertz, and its lowest frequency."""
     duration, total, count = stream.duration, stream.values.shape[1], len(begins)
@@ -160,8 +171,11 @@ def _long_transform(
 
     xp = array_module(stream, cycles)
     factors = xp.sqrt(xp.where(stream.weights > 0, stream.weights, 1.0)) * (stream.weights > 0)
-    bins = xp.take(stream.values, first + np.arange(size), axis=1) * factors[:, None]
-    strain = xp.fft.ifft(bins * xp.exp(2j * np.pi * cycles)).astype(np.complex64)
+    bins = xp.take(stream.values, first + np.arange(size), axis=1)
+    if not stream.exact:
+        beyond = abs((lowest - carrier) * duration + np.arange(size)) - half * duration + EDGE_BINS
+        bins = turned_down(bins, xp.where(beyond > REACH, LOUD, ceiling))
+    strain = xp.fft.ifft(bins * factors[:, None] * xp.exp(2j * np.pi * cycles)).astype(np.complex64)
     # The padding goes to a row of its own, which is dropped.
     samples = xp.zeros((count + 1, size * round(period / duration)), np.complex64)
     where = labels[:, None], xp.where(labels < count, places, 0)[:, None] + np.arange(size)[None]
@@ -175,4 +189,5 @@ def _long_transform(
 
 @quick_jit()
 def _earth_states(obs: Observation, times: jax.Array) -> EarthState:
-    return obs.earth.state(times)._replace(centre=None, einstein=None, from_sun=None)
+    state = obs.earth.state(times)._replace(centre=None, einstein=None, from_sun=None)
+    return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, times.shape), state)

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Complex, Float, Int
 
+from jaxcgw.data.lines import nearby_knots, turned_down
 from jaxcgw.data.streams import Stream, Streams
 from jaxcgw.model.observation import Observation, Place
 from jaxcgw.model.sky import Vector
@@ -120,10 +121,16 @@ def _tabulate(stream: Stream, centres: np.ndarray) -> Complex[AnyArray, "pieces 
     size = rounded_size(bins / split)
     # The strain at the middles of equal steps, with the frequency of the first bin taken out.
     half_step = np.exp(1j * np.pi * np.arange(bins) / (split * size)).astype(np.complex64)
-    series = xp.fft.ifft(stream.values * half_step[None], split * size).reshape(-1, split, size)
+    quiet = stream.values if stream.exact else turned_down(stream.values)
+    series = xp.fft.ifft(quiet * half_step[None], split * size).reshape(-1, split, size)
     carrier = xp.exp(2j * np.pi * (stream.band[0] * stream.duration * centres % 1)) * math.sqrt(split)
-    terms = series * carrier.astype(np.complex64)[None, :, None]
-    return spline_knots(terms.reshape(-1, size), (1 - size) / 2, -1)
+    carrier = carrier.astype(np.complex64)[None, :, None]
+    knots = spline_knots((series * carrier).reshape(-1, size), (1 - size) / 2, -1)
+    if quiet is stream.values:
+        return knots
+    return knots + (nearby_knots(stream.values - quiet, centres, knots.shape[1]) * carrier).reshape(
+        knots.shape
+    )
 
 
 @quick_jit()

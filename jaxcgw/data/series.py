@@ -1,11 +1,12 @@
 """Detector data, as the statistics take it. Data from several detectors is a plain tuple of these."""
 
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
-from jaxtyping import Complex, Float
+from jaxtyping import Complex, Float, Int
 
 from jaxcgw.model.detector import detector_name
+from jaxcgw.model.earth import CircularMotion
 from jaxcgw.model.source import Source
 from jaxcgw.support.checks import concrete, concrete_tree, number, positive, real, whole
 from jaxcgw.support.pytree import Pytree, static
@@ -20,7 +21,8 @@ class SFTs(Pytree):
     normalisation: in noise of one-sided PSD `S`, the mean of `|bins|^2` is `S duration / 2`.
 
     To JAX, `bins` and `noise_asd` are leaves. The times and the band are part of the tree's structure, until
-    `prepare` makes arrays of them too.
+    `prepare` makes arrays of them too. SFTs that were simulated with `motion="circular"` remember it, and are
+    analysed with that motion.
 
     Attributes:
         detector: The detector's name, such as "H1". A `Detector` of your own may be given. It is kept as a
@@ -54,6 +56,7 @@ class SFTs(Pytree):
     bins: Complex[AnyArray, "sfts bins"]
     taper: float | None = static(default=0.0)
     noise_asd: Real | None = None
+    _motion: CircularMotion | None = static(default=None, repr=False, kw_only=True)
 
     def __post_init__(self) -> None:
         offsets, epoch = _increasing("offsets", self.offsets), number("epoch", self.epoch)
@@ -121,6 +124,26 @@ class Heterodyned(Pytree):
             times=times,
             samples=_complex("samples", self.samples, len(times), ndim=1),
         )
+
+
+_Part = TypeVar("_Part", bound=SFTs | Heterodyned)
+
+
+def times_of(part: SFTs | Heterodyned) -> Float[np.ndarray, " rows"]:
+    """The GPS time of each sample, or of each SFT's start."""
+    return part.epoch + part.offsets if isinstance(part, SFTs) else part.times
+
+
+def rows_of(part: _Part, rows: Int[np.ndarray, " rows"]) -> _Part:
+    """Only these SFTs or samples."""
+    if isinstance(part, Heterodyned):
+        return part.replace(times=part.times[rows], samples=part.samples[rows])
+    asd = (
+        part.noise_asd[rows]
+        if isinstance(part.noise_asd, AnyArray) and part.noise_asd.ndim
+        else part.noise_asd
+    )
+    return part.replace(offsets=part.offsets[rows], bins=part.bins[rows], noise_asd=asd)
 
 
 def _increasing(name: str, times: Any) -> np.ndarray:

@@ -17,7 +17,9 @@ from jaxcgw.data.prepared import MAX_BINS
 from jaxcgw.data.series import SFTs
 from jaxcgw.model.constants import EARTH_SPEED
 from jaxcgw.model.detector import detector_at, detector_name
+from jaxcgw.model.earth import CircularEarth, CircularMotion
 from jaxcgw.model.observation import Network, Observation, detectors
+from jaxcgw.model.presence import FAINTEST, misdated, network_absence
 from jaxcgw.model.source import Signal, Source, components
 from jaxcgw.numerics.padding import padded
 from jaxcgw.support.checks import (
@@ -54,7 +56,8 @@ def simulate(
     """SFTs of white Gaussian noise, at each observation's `noise_asd`, with sources added.
 
     Each segment of an observation is filled from its start with as many whole SFTs as fit. They have a
-    rectangular window, and carry their `noise_asd`; replace it with None to have it estimated.
+    rectangular window, and carry their `noise_asd`; replace it with None to have it estimated. They also
+    carry a circular model of Earth's motion, if the observation has one.
 
     `jit`, `vmap` and `grad` apply to the sources, the seed and `noise_asd`. The band and the observations'
     times set the arrays' shapes, so they must be known: close over them.
@@ -76,7 +79,7 @@ def simulate(
             a real strain would be lost in the default `noise_asd` of 1.
 
     Warns:
-        UserWarning: If the band misses some or all of a source.
+        UserWarning: If the band misses some or all of a source, or its modulations miss the data.
 
     Examples:
         >>> obs = cgw.Observation.from_gps("H1", 1238166018, 86400, noise_asd=1e-23)
@@ -108,21 +111,25 @@ def simulate(
     first_bin, size = _bins(f_min, f_max, duration)
     _check_size(sum(map(len, starts)) * size)
 
-    data = []
+    data, heard = [], set()
     for name, part, begins, signal, level in zip(names, network, starts, signals, levels, strict=True):
         epoch, bins = math.floor(part.epoch), np.zeros((len(begins), size), complex)
         if noise:
             bins = _unit_noise(key, f"{name} {epoch}", len(begins), first_bin, size) * (
                 level * math.sqrt(duration) / 2
             )
-        for source in sources:
+        for index, source in enumerate(sources):
             injection = signal(source, first_bin, size)
+            heard |= {index} if _shows(source, injection) else set()
             _warn_if_outside(
                 injection, name, first_bin / duration, (first_bin + size - 1) / duration, duration
             )
             bins = injection.bins + bins
         offsets = begins + (float(part.epoch) - epoch)
-        data.append(SFTs(name, epoch, offsets, duration, first_bin, bins, noise_asd=level))
+        motion = CircularMotion.of(part.earth, part.epoch) if isinstance(part.earth, CircularEarth) else None
+        data.append(SFTs(name, epoch, offsets, duration, first_bin, bins, noise_asd=level, _motion=motion))
+    for index, source in enumerate(sources):
+        _warn_if_missed(source, index in heard, network, starts, duration)
     return tuple(data)
 
 
@@ -241,6 +248,25 @@ def _warn_if_outside(injection: Injection, detector: str, low: float, high: floa
             "moves it from there",
             stacklevel=3,
         )
+
+
+def _shows(source: Source, injection: Injection) -> bool:
+    """Whether the bins show that a source is on at some time. Asking its modulations costs a compilation."""
+    known = concrete_tree((source.h_plus, source.h_cross, injection.bins)) if source.modulations else None
+    return known is not None and np.abs(known[2]).max() > math.sqrt(FAINTEST) * math.hypot(*known[:2])
+
+
+def _warn_if_missed(
+    source: Source, shows: bool, network: list[Observation], starts: list[np.ndarray], duration: float
+) -> None:
+    if not source.modulations or (known := concrete_tree(source)) is None:
+        return
+    filled = [
+        obs.replace(segments=obs.epoch + np.column_stack([begins, begins + duration]))
+        for obs, begins in zip(network, starts, strict=True)
+    ]
+    if message := (not shows and network_absence(known, filled)) or misdated(known, network[0], network[0]):
+        warnings.warn(message, stacklevel=3)
 
 
 def _detector_names(network: Sequence[Observation]) -> list[str]:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple, Self
 
 import jax
@@ -10,10 +11,12 @@ import numpy as np
 from jax import Array
 from jaxtyping import Complex, Float, Int
 
+from jaxcgw.data.dead import without_dead
 from jaxcgw.data.series import Heterodyned, SFTs
 from jaxcgw.data.tapers import without_overlap
 from jaxcgw.data.whitening import Whitened, whiten_heterodyned, whiten_sfts
 from jaxcgw.model.constants import EARTH_ACCELERATION
+from jaxcgw.model.earth import CircularMotion
 from jaxcgw.model.observation import Observation
 from jaxcgw.model.source import Source
 from jaxcgw.model.wave import Wave
@@ -47,6 +50,8 @@ class Stream(Pytree):
         duration: Of one SFT, or the least spacing of the samples.
         density: A bound on the number of rows in a second.
         parts: The pieces that an SFT is cut into, so that an isolated source holds still in each.
+        exact: Whether `values` are the strain's own transform, with no window and one scale. A line's peak
+            then cancels what it leaks into the other bins, so it must not be turned down.
     """
 
     site: Float[AnyArray, " 3"]
@@ -63,6 +68,7 @@ class Stream(Pytree):
     duration: float = static()
     density: float = static()
     parts: int = static()
+    exact: bool = static()
 
     @property
     def usable(self) -> tuple[Real, Real]:
@@ -106,15 +112,22 @@ class Streams(Pytree):
         _refuse_repeats([part.detector for part in parts], clocks)
         begin = math.floor(min(epoch + middles[0] - length / 2 for epoch, middles, length in clocks))
         span = max(epoch - begin + middles[-1] + length / 2 for epoch, middles, length in clocks)
-        whitened = [whiten_sfts(p) if isinstance(p, SFTs) else whiten_heterodyned(p) for p in parts]
+        observe = partial(_observation, _shared_motion(parts))
+        # Dead data move neither the clock nor the time that `ref_time=None` refers to.
+        firsts = [observe(part.detector, clock[0], 1.0) for part, clock in zip(parts, clocks, strict=True)]
+        live = [(part, first) for part, first in zip(without_dead(parts), firsts, strict=True) if part]
+        whitened = [whiten_sfts(p) if isinstance(p, SFTs) else whiten_heterodyned(p) for p, _ in live]
         xp = array_module(whitened)
         response = xp.max(xp.stack([one.response.max() for one in whitened]))
         if xp is np and not response:
             raise ValueError("the data hold no noise to weigh them by; for SFTs, set noise_asd")
-        network = [Observation.from_gps(part.detector, begin, span) for part in parts]
-        streams = tuple(_stream(*each, response) for each in zip(parts, network, whitened, strict=True))
-        first = Observation.from_gps(parts[0].detector, clocks[0][0], 1.0)
-        return cls(network[0], first, streams, response, LONGEST_PIECE * rounded_size(span / LONGEST_PIECE))
+        network = [observe(part.detector, begin, span) for part, _ in live]
+        streams = tuple(
+            _stream(part, obs, first, one, response)
+            for (part, first), obs, one in zip(live, network, whitened, strict=True)
+        )
+        longest = LONGEST_PIECE * rounded_size(span / LONGEST_PIECE)
+        return cls(network[0], firsts[0], streams, response, longest)
 
     @property
     def detectors(self) -> list[str]:
@@ -162,9 +175,27 @@ class Streams(Pytree):
         )
 
 
-def _stream(part: SFTs | Heterodyned, obs: Observation, whitened: Whitened, response: Scalar) -> Stream:
+def _shared_motion(parts: Sequence[SFTs | Heterodyned]) -> CircularMotion | None:
+    motions = {part._motion if isinstance(part, SFTs) else None for part in parts}
+    if len(motions) > 1:
+        raise ValueError(
+            "the data follow different models of Earth's motion, so cannot be analysed together; to simulate "
+            'with motion="circular", give every detector that motion, one start and one duration, and its '
+            "own times as segments="
+        )
+    return motions.pop()
+
+
+def _observation(motion: CircularMotion | None, detector: str, start: float, duration: float) -> Observation:
+    obs = Observation.from_gps(detector, start, duration)
+    return obs if motion is None else obs.replace(earth=motion.since(start))
+
+
+def _stream(
+    part: SFTs | Heterodyned, obs: Observation, first: Observation, whitened: Whitened, response: Scalar
+) -> Stream:
     epoch, middles, duration = _clock(part)
-    count, (values, own_response, colour) = len(middles), whitened
+    count, (values, own_response, colour) = len(middles), whitened[:3]
     rows, bins = rounded_size(count), rounded_size(values.shape[1])
     density = math.ceil(duration / np.diff(middles).min(initial=duration) - 1e-6) / duration
     middles = padded(middles + (epoch - obs.epoch), rows, mode="edge")
@@ -174,13 +205,13 @@ def _stream(part: SFTs | Heterodyned, obs: Observation, whitened: Whitened, resp
         longest = min(LONGEST_PIECE, math.sqrt(_EARTH_SWEEP / (EARTH_ACCELERATION * max(band[1], 1.0))))
         parts = math.ceil(duration / longest - 1e-9)
     else:
-        first = Observation.from_gps(part.detector, epoch, 1.0)
         carrier, frequency = eagerly(_carrier, part.source, obs, first, middles)
         values, parts = values * carrier[:, None], 1
         band = (frequency - 0.5 / duration, frequency + 0.5 / duration)
     weights = padded((own_response / response) ** 2, rows)
     arrays = (obs.site, obs.arms, np.array(count), middles, weights, values, colour, carrier, band)
-    return Stream(*arrays, str(part.detector), isinstance(part, Heterodyned), duration, density, parts)  # pyright: ignore[reportArgumentType]
+    kind = (str(part.detector), isinstance(part, Heterodyned), duration, density, parts, whitened.exact)
+    return Stream(*arrays, *kind)  # pyright: ignore[reportArgumentType]
 
 
 @jax.jit

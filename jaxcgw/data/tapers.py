@@ -6,9 +6,8 @@ import warnings
 import numpy as np
 from jaxtyping import Float
 
-from jaxcgw.data.series import SFTs
+from jaxcgw.data.series import SFTs, rows_of
 from jaxcgw.support.checks import concrete
-from jaxcgw.support.types import AnyArray
 
 _TOUCHING = 1e-3
 """Seconds by which neighbouring SFTs may overlap, through the rounding of their times."""
@@ -42,10 +41,7 @@ def without_overlap(sfts: SFTs) -> SFTs:
         "(every other one, if they overlap by half); a short taper and no overlap would keep more signal",
         stacklevel=2,
     )
-    rows, asd = np.array(kept), sfts.noise_asd
-    if isinstance(asd, AnyArray) and asd.ndim:
-        asd = asd[rows]
-    return sfts.replace(offsets=sfts.offsets[rows], bins=sfts.bins[rows], noise_asd=asd)
+    return rows_of(sfts, np.array(kept))
 
 
 def likely_taper(sfts: SFTs) -> float:

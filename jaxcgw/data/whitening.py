@@ -23,7 +23,7 @@ MEDIAN_BINS = 101
 VARIANCE_SAMPLES = 30
 """How many heterodyned samples share one estimate of the variance."""
 
-_FEWEST_BINS = 31
+FEWEST_BINS = 31
 _FEWEST_SAMPLES = 5
 
 
@@ -35,6 +35,8 @@ class Whitened(NamedTuple):
     """What multiplies a signal's `F+ h_plus - i Fx h_cross` in the values. Its square is the noise weight."""
     colour: Float[AnyArray, "rows bins"] | None
     """Each bin's own response over its row's, if the noise was estimated bin by bin."""
+    exact: bool = True
+    """As in `Stream`."""
 
 
 def whiten_sfts(sfts: SFTs) -> Whitened:
@@ -42,7 +44,8 @@ def whiten_sfts(sfts: SFTs) -> Whitened:
     xp = array_module(sfts)
     bins, colour = xp.asarray(sfts.bins, complex), None
     if sfts.noise_asd is None:
-        scale = _reciprocal_root(_running_power(bins, sfts.detector))
+        check_estimable(sfts)
+        scale = _reciprocal_root(_running_power(bins))
         level = scale.mean(axis=1)
         colour = (scale / xp.where(level > 0, level, 1.0)[:, None]).astype(np.float32)
     else:
@@ -51,30 +54,46 @@ def whiten_sfts(sfts: SFTs) -> Whitened:
         scale = level[:, None]
     taper = likely_taper(sfts)
     mean_window = (1 - taper / 2) / math.sqrt(mean_square(taper))
-    return Whitened((bins * scale).astype(np.complex64), level * mean_window * sfts.duration / 2, colour)
+    values, response = (bins * scale).astype(np.complex64), level * mean_window * sfts.duration / 2
+    return Whitened(values, response, colour, colour is None and not taper)
 
 
 def whiten_heterodyned(series: Heterodyned) -> Whitened:
-    """The samples over their noise, which is taken from the scatter within each run of them."""
+    """The samples over their noise, which is taken from the scatter within each run of them.
+
+    Zeros are missing data.
+    """
     xp = array_module(series.samples)
     samples = xp.asarray(series.samples, complex)
-    if len(samples) < _FEWEST_SAMPLES:
-        raise ValueError(
-            f"the {series.detector} series has {len(samples)} samples, "
-            f"and estimating its noise takes at least {_FEWEST_SAMPLES}"
-        )
+    check_estimable(series)
     runs = max(len(samples) // VARIANCE_SAMPLES, 1)
     run = np.minimum(np.arange(len(samples)) // VARIANCE_SAMPLES, runs - 1)
-    counts = np.bincount(run)
     last = VARIANCE_SAMPLES * (runs - 1)
 
     def run_sums(terms: AnyArray) -> AnyArray:
         return xp.append(terms[:last].reshape(-1, VARIANCE_SAMPLES).sum(axis=1), terms[last:].sum())
 
-    residuals = samples - (run_sums(samples) / counts)[run]
+    present = samples != 0
+    counts = run_sums(1.0 * present)
+    residuals = present * (samples - (run_sums(samples) / xp.maximum(counts, 1))[run])
+    power = run_sums(residuals.real**2 + residuals.imag**2) * (counts >= _FEWEST_SAMPLES)
     # Dividing by n - 2 makes the reciprocal of the variance unbiased, and that is what weighs the data.
-    scale = _reciprocal_root(run_sums(residuals.real**2 + residuals.imag**2) / (counts - 2))[run]
+    scale = present * _reciprocal_root(power / xp.maximum(counts - 2, 1))[run]
     return Whitened((samples * scale)[:, None], scale / 2, None)
+
+
+def check_estimable(part: SFTs | Heterodyned) -> None:
+    """Refuse data that are too few to estimate their noise from."""
+    if isinstance(part, SFTs) and (count := part.bins.shape[1]) < FEWEST_BINS:
+        raise ValueError(
+            f"the {part.detector} SFTs have {count} bins, and a running median takes at least {FEWEST_BINS}; "
+            "read a wider band, or give the noise with sfts.replace(noise_asd=...)"
+        )
+    if isinstance(part, Heterodyned) and len(part.times) < _FEWEST_SAMPLES:
+        raise ValueError(
+            f"the {part.detector} series has {len(part.times)} samples, "
+            f"and estimating its noise takes at least {_FEWEST_SAMPLES}"
+        )
 
 
 def _reciprocal_root(variance: AnyArray) -> AnyArray:
@@ -83,14 +102,8 @@ def _reciprocal_root(variance: AnyArray) -> AnyArray:
     return xp.where(variance == 0, 0.0, 1 / xp.sqrt(xp.where(variance == 0, 1.0, variance)))
 
 
-def _running_power(bins: Complex[AnyArray, "sfts bins"], detector: str) -> Float[AnyArray, "sfts bins"]:
-    count = bins.shape[1]
-    if count < _FEWEST_BINS:
-        raise ValueError(
-            f"the {detector} SFTs have {count} bins, and a running median takes at least {_FEWEST_BINS}; "
-            "read a wider band, or give the noise with sfts.replace(noise_asd=...)"
-        )
-    half = (min(MEDIAN_BINS, count) - 1) // 2
+def _running_power(bins: Complex[AnyArray, "sfts bins"]) -> Float[AnyArray, "sfts bins"]:
+    half = (min(MEDIAN_BINS, bins.shape[1]) - 1) // 2
     xp = array_module(bins)
     if xp is np:
         # SciPy's median is much faster in one dimension. The windows that straddle two SFTs are dropped.

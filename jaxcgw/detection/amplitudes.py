@@ -11,7 +11,8 @@ from jaxcgw.data.prepared import Data, Prepared, as_prepared, reweighted
 from jaxcgw.data.streams import Stream
 from jaxcgw.detection.demodulation import cuts_for, frequency_track, project
 from jaxcgw.detection.likelihood import Projections
-from jaxcgw.detection.refusal import refusal
+from jaxcgw.detection.refusal import refusal, refuse_missed, warn_if_missed
+from jaxcgw.model.presence import FAINTEST
 from jaxcgw.model.source import Source, single
 from jaxcgw.support.checks import array_module, eagerly
 from jaxcgw.support.types import AnyArray, Scalar
@@ -62,7 +63,7 @@ def estimate_amplitudes(template: Source, data: Data) -> Amplitudes:
         The `Amplitudes` of greatest likelihood: Python floats, or JAX arrays if an argument is traced.
 
     Raises:
-        ValueError: Where `fstat` does, or if the data are zero at the template's frequency.
+        ValueError: Where `fstat` does, or if the template misses the data or they are zero at its frequency.
 
     Examples:
         >>> obs = cgw.Observation.from_gps("H1", 1238166018, 86400, noise_asd=1e-23)
@@ -80,6 +81,9 @@ def estimate_amplitudes(template: Source, data: Data) -> Amplitudes:
         return Amplitudes(*_fit(sums, response))
     if np.isnan(sums.fa):
         raise refusal(template, prepared, cuts)
+    if sums.aa + sums.bb < FAINTEST:
+        refuse_missed([template], prepared)
+    warn_if_missed(template, prepared, sums.aa + sums.bb)
     if not (sums.fa or sums.fb):
         raise ValueError("the data are zero at the template's frequency, so its amplitudes are undefined")
     return Amplitudes(*map(float, _fit(sums, np.asarray(response))))

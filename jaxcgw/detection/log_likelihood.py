@@ -11,7 +11,7 @@ from jaxtyping import Complex, Float
 from jaxcgw.data.prepared import Data, Prepared, as_prepared, derived, reweighted
 from jaxcgw.detection.demodulation import Cuts, cuts_for, frequency_track, project
 from jaxcgw.detection.likelihood import Projections
-from jaxcgw.detection.refusal import refusal
+from jaxcgw.detection.refusal import refusal, warn_if_missed
 from jaxcgw.detection.student import Samples, chunked_samples, project_samples, rows_of_streams
 from jaxcgw.model.source import Source, single
 from jaxcgw.numerics.elementary import TAU, cos_sin, log, phasor
@@ -44,6 +44,9 @@ def log_likelihood(source: Source, data: Data) -> Float[Array, ""]:
     Raises:
         ValueError: If the source leaves the data's band, or changes too fast for SFTs of their length.
 
+    Warns:
+        UserWarning: If the source's modulations miss the data, as when their times are given in GPS.
+
     Examples:
         >>> obs = cgw.Observation.from_gps("H1", 1238166018, 86400, noise_asd=1e-23)
         >>> source = cgw.Source.from_equatorial(20.0, ra=1.0, dec=0.5, h0=1e-24, cosi=0.3)
@@ -56,6 +59,7 @@ def log_likelihood(source: Source, data: Data) -> Float[Array, ""]:
     known = concrete(value)
     if known is not None and np.isnan(known) and concrete_tree((source, prepared)) is not None:
         raise refusal(source, prepared, cuts_for(source, prepared))
+    warn_if_missed(source, prepared, value)
     return value
 
 

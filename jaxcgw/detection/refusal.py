@@ -1,14 +1,21 @@
 """Why a statistic has no value, in words that name the remedy."""
 
 import math
+import warnings
+from collections.abc import Iterable
 
 import numpy as np
+from jax import Array
 
 from jaxcgw.data.prepared import Prepared
 from jaxcgw.data.streams import EDGE_BINS, Streams
 from jaxcgw.detection.demodulation import MAX_LOSS, MAX_SWEEP, Cuts, frequency_track, sweep
+from jaxcgw.model.presence import absence, misdated
 from jaxcgw.model.source import Source
-from jaxcgw.support.checks import concrete_tree, eagerly
+from jaxcgw.support.checks import concrete, concrete_tree, eagerly
+
+_LEAST_OF_NOISE = 1e-9
+"""A statistic under this has seen no data."""
 
 
 def too_narrow(data: Streams, low: float, high: float, subject: str) -> ValueError | None:
@@ -23,6 +30,37 @@ def too_narrow(data: Streams, low: float, high: float, subject: str) -> ValueErr
                 f"{stream.band[0]:.4f} to {stream.band[1]:.4f} Hz"
             )
     return None
+
+
+def missed(templates: Iterable[Source], data: Prepared) -> str | None:
+    """A message if every one of these templates is off wherever there are data."""
+    network = concrete_tree(data._network)
+    ends = [stream.middles[:, None] + stream.duration * np.array([[-0.5, 0.5]]) for stream in network.streams]
+    # Padding repeats the last row, and detectors overlap. Keeping every row keeps the compiled code's shape.
+    intervals = np.sort(np.concatenate(ends), axis=0)
+    intervals[1:, 0] = np.maximum(intervals[1:, 0], intervals[:-1, 1])
+    message = None
+    for template in templates:
+        if not (message := absence(template, network.obs, network.first, intervals)):
+            break
+    return message
+
+
+def refuse_missed(templates: Iterable[Source], data: Prepared) -> None:
+    """Refuse a job all of whose templates miss the data. No argument may be traced."""
+    if message := missed(templates, data):
+        raise ValueError(message)
+
+
+def warn_if_missed(template: Source, data: Prepared, statistic: Array) -> None:
+    """Warn of a template whose modulations miss the data, if that is known now."""
+    if not template.modulations or (value := concrete(statistic)) is None:
+        return
+    if (known := concrete_tree((template, data._network.obs, data._network.first))) is None:
+        return
+    silent = np.abs(value).max() < _LEAST_OF_NOISE and concrete_tree(data._network) is not None
+    if message := (silent and missed(known[:1], data)) or misdated(*known):
+        warnings.warn(message, stacklevel=3)
 
 
 def refusal(template: Source, data: Prepared, cuts: Cuts, reach: float | None = None) -> ValueError:

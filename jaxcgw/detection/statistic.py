@@ -10,16 +10,20 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
+from jaxcgw.data.lines import LOUD, Lines
 from jaxcgw.data.narrowband import Narrowband, narrow_band
 from jaxcgw.data.prepared import Data, Prepared, as_prepared, derived
 from jaxcgw.data.streams import Streams
 from jaxcgw.detection.demodulation import Cuts, cuts_for, demodulate
-from jaxcgw.detection.refusal import refusal
+from jaxcgw.detection.refusal import refusal, warn_if_missed
 from jaxcgw.detection.resampling import choose_layout, resample
 from jaxcgw.fourier.grid import FrequencyGrid
+from jaxcgw.model.band import frequency_band
 from jaxcgw.model.binary import Binary, peak_speed
 from jaxcgw.model.constants import EARTH_SPEED
+from jaxcgw.model.observation import Observation
 from jaxcgw.model.source import Source, check_frequency, single
+from jaxcgw.model.wave import Wave
 from jaxcgw.numerics.batching import choose
 from jaxcgw.numerics.elementary import horner
 from jaxcgw.numerics.loops import nan_unless
@@ -51,6 +55,9 @@ def fstat(template: Source, data: Data, *, coherence_time: float | None = None) 
     Raises:
         ValueError: If the template leaves the data's band, or changes too fast for SFTs of their length.
 
+    Warns:
+        UserWarning: If the template's modulations miss the data, as when their times are given in GPS.
+
     Examples:
         >>> obs = cgw.Observation.from_gps("H1", 1238166018, 86400, noise_asd=1e-23)
         >>> source = cgw.Source.from_equatorial(20.0, ra=1.0, dec=0.5, h0=1e-24, cosi=0.3)
@@ -65,6 +72,7 @@ def fstat(template: Source, data: Data, *, coherence_time: float | None = None) 
     two_f = demodulate(template, cuts)
     if _declined(two_f, (template, prepared)):
         raise refusal(template, prepared, cuts)
+    warn_if_missed(template, prepared, two_f)
     return two_f
 
 
@@ -87,6 +95,9 @@ def fstat_band(
 
     Raises:
         ValueError: As `fstat` does, at any frequency of the grid; or if `grid` is not a `FrequencyGrid`.
+
+    Warns:
+        UserWarning: If the template's modulations miss the data, as when their times are given in GPS.
 
     Examples:
         >>> obs = cgw.Observation.from_gps("H1", 1238166018, 86400, noise_asd=1e-23)
@@ -117,6 +128,7 @@ def fstat_band(
         template, grid = concrete_tree((template, grid))
         reach = float(grid.step * (grid.size - 1))
         raise refusal(template.replace(f0=grid.start), prepared, cuts_for(template, prepared), reach)
+    warn_if_missed(template, prepared, two_f)
     return two_f
 
 
@@ -152,12 +164,40 @@ _Band = tuple[float, float] | None
 def _resample(
     template: Source, data: Prepared, grid: FrequencyGrid, coherence_time: float | None, band: _Band
 ) -> tuple[Array, Bool[Array, ""]]:
-    series = derived(data, _series, coherence_time, band)
-    return resample(template, series, grid, choose_layout(template, grid, series.width, series.window))
+    """A transform's small errors on a line reach all its frequencies, so lines count in full only nearby."""
+
+    def with_lines_up_to(ceiling: float) -> tuple[Array, Array]:
+        series = derived(data, _series, coherence_time, band, ceiling)
+        return resample(template, series, grid, choose_layout(template, grid, series.width, series.window))
+
+    two_f, held = with_lines_up_to(LOUD)
+    if lines := derived(data, _lines):
+        near = _near(template, data._network.obs, data._network.first, grid, lines)
+        if (known := concrete(near)) is None:
+            two_f = jnp.where(near, choose(near.any(), lambda: with_lines_up_to(math.inf)[0], two_f), two_f)
+        elif known.any():
+            two_f = jnp.where(near, with_lines_up_to(math.inf)[0], two_f)
+    return two_f, held
 
 
-def _series(data: Prepared, coherence_time: float | None, band: _Band) -> Narrowband:
-    return narrow_band(data._network, coherence_time, *(band or _whole_band(data._network)))
+def _series(data: Prepared, coherence_time: float | None, band: _Band, ceiling: float) -> Narrowband:
+    return narrow_band(data._network, coherence_time, *(band or _whole_band(data._network)), ceiling)
+
+
+def _lines(data: Prepared) -> list[Lines]:
+    streams = (stream for stream in data._network.streams if not stream.exact)
+    found = (Lines.of(stream.values, stream.band[0], stream.duration) for stream in streams)
+    return [lines for lines in found if lines is not None]
+
+
+@jax.jit
+def _near(
+    template: Source, obs: Observation, first: Observation, grid: FrequencyGrid, lines: list[Lines]
+) -> Bool[Array, " frequencies"]:
+    band = frequency_band(Wave.of(template.replace(f0=grid.start), obs, first))
+    # A modulation that cannot be resolved may reach anywhere.
+    low, high = jnp.nan_to_num(band.low, nan=-math.inf), jnp.nan_to_num(band.high, nan=math.inf)
+    return jnp.stack([one.near(grid.frequencies + low, grid.frequencies + high) for one in lines]).any(axis=0)
 
 
 def _whole_band(data: Streams) -> tuple[Scalar, float]:

@@ -17,6 +17,7 @@ from jaxcgw.model.binary import Elements
 from jaxcgw.model.constants import MAX_FREQUENCY
 from jaxcgw.model.modulation import breakpoints_of, changes_amplitude
 from jaxcgw.model.observation import Network, Observation, detectors, noise_weights
+from jaxcgw.model.presence import network_absence
 from jaxcgw.model.sky import direction, dot
 from jaxcgw.model.source import Source, check_frequency, single
 from jaxcgw.model.variation import CLEARANCE
@@ -138,10 +139,10 @@ def metric(
     g = _metric(source, network, _checked_coherence(coherence_time, network), axes, model)
     if source.modulations and (known := concrete_tree((g, source, network))) and np.isnan(known[0]).any():
         names = [name for name, value in zip(params, np.diag(known[0]), strict=True) if np.isnan(value)]
-        raise ValueError(
-            f"there is no metric in {', '.join(names)}: either the signal is zero throughout the data, or "
-            "the parameter moves a step in it, whose loss is not quadratic; use fitting_factor"
+        cause = network_absence(source, network) or (
+            "the parameter moves a step in the signal, whose loss is not quadratic; use fitting_factor"
         )
+        raise ValueError(f"there is no metric in {', '.join(names)}: {cause}")
     return g
 
 

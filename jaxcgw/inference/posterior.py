@@ -10,7 +10,7 @@ from jaxcgw.data.prepared import Data, Prepared, as_prepared, raw_parts
 from jaxcgw.data.series import SFTs
 from jaxcgw.detection.demodulation import cuts_for
 from jaxcgw.detection.log_likelihood import Tables, sft_response, sfts_of, tables_for
-from jaxcgw.detection.refusal import refusal
+from jaxcgw.detection.refusal import refusal, refuse_missed, warn_if_missed
 from jaxcgw.geometry.space import Space
 from jaxcgw.inference.amplitudes import NAMES, Run, integrate
 from jaxcgw.inference.convergence import MOST_R_HAT, diagnose, warn_if_poor
@@ -62,7 +62,7 @@ def posterior(
 
     Raises:
         ValueError: If `h0_max` is not above zero, the data are all zero, an argument is traced, or the source
-            or the space leaves the data's band.
+            or the space leaves the data's band or is off wherever there are data.
 
     Warns:
         UserWarning: If `h0_max` cuts the posterior off, the runs disagree, or the space is very large.
@@ -84,9 +84,11 @@ def posterior(
     rng, prepared = np.random.default_rng(whole("seed", seed)), _checked(source, data)
 
     if space is None:
+        refuse_missed([source], prepared)
         sums = _match(tables_for(source, prepared), source, sft_response(source, sfts_of(prepared)))
         if not all(np.isfinite(term).all() for term in sums.terms):
             raise refusal(source, prepared, cuts_for(source, prepared))
+        warn_if_missed(source, prepared, sums.terms.aa)
         fit = _joined(integrate(sums, h0_max, _RUNS, 2 * PARTICLES, rng), {}, h0_max, source)
     else:
         fit = _sample(source, prepared, h0_max, space, rng, reporter(progress))

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 from jaxtyping import Float
 
-from jaxcgw.support.archive import read_archive, write_archive
+from jaxcgw.support.archive import as_damage, check_arrays, read_archive, write_archive
 from jaxcgw.support.checks import fraction, number
 from jaxcgw.support.files import PathLike
 
@@ -98,7 +98,10 @@ class Posterior:
             ValueError: If the file is not a posterior, is damaged, or comes from a later version.
         """
         arrays = read_archive(path, _KIND, _VERSION)
-        try:
+        with as_damage(path, _KIND):
+            check_arrays(
+                arrays, {"names": "text names", "samples": "real names runs draws", "h0_max": "real"}
+            )
             names, (_, runs, _) = arrays["names"].tolist(), arrays["samples"].shape
             samples = dict(zip(names, arrays["samples"].reshape(len(names), -1), strict=True))
             effective, r_hat = (
@@ -107,8 +110,6 @@ class Posterior:
             odds, error, h0_max, ref_time = (
                 float(arrays[key]) for key in ("log_odds", "log_odds_error", "h0_max", "ref_time")
             )
-        except (KeyError, TypeError, ValueError) as cause:
-            raise ValueError(f"{path} is a damaged posterior file: {cause!r}") from None
         return cls(
             samples, odds, error, effective, r_hat, h0_max, None if np.isnan(ref_time) else ref_time, runs
         )

@@ -16,7 +16,7 @@ from jaxcgw.data.pieces import Pieces
 from jaxcgw.data.prepared import Prepared
 from jaxcgw.detection.demodulation import cuts_for, frequency_track
 from jaxcgw.detection.log_likelihood import Tables, sft_response, sfts_of, tables_for
-from jaxcgw.detection.refusal import refusal, too_narrow
+from jaxcgw.detection.refusal import refusal, refuse_missed, too_narrow
 from jaxcgw.detection.student import averaged_down, wave_at
 from jaxcgw.inference.mixture import mixture
 from jaxcgw.inference.prior import Prior
@@ -39,7 +39,7 @@ _START_DRAWS = 2**15
 
 
 def model_of(prior: Prior, data: Prepared, h0_max: float) -> Model:
-    """What the sampler evaluates. Raises `ValueError` if the space leaves the data's band."""
+    """What the sampler evaluates. Raises `ValueError` if the space leaves or misses the data."""
     centre = prior.source(np.full(prior.dimensions, 0.5))
     # The received frequency is nearly linear in every parameter but the angles, so the corners bound it.
     corners = np.array(list(itertools.product((0.0, 1.0), repeat=prior.dimensions)))
@@ -59,6 +59,7 @@ def model_of(prior: Prior, data: Prepared, h0_max: float) -> Model:
             f"the space strays {excess:.3g} Hz outside the band of the heterodyned samples, which reaches "
             "half their rate either side of the source that they were made for"
         )
+    refuse_missed(map(prior.source, qmc.Sobol(prior.dimensions, rng=0).random(_FEWEST_POINTS)), data)
     cuts, samples = tables_for(centre, data)
     if samples is not None and not centre.modulations:
         samples = jax.device_put(averaged_down(samples, centre, detuning))

@@ -1,4 +1,4 @@
-"""Placing SFTs in a recording as it is read: around its long gaps, and across its short ones."""
+"""Placing SFTs in a recording as it is read: around its gaps, and across short runs of one value."""
 
 import math
 from collections.abc import Iterator
@@ -15,7 +15,7 @@ MOST_GATED = 0.1
 """An SFT that loses more than this share to gates is left out, since the statistics take it to be whole."""
 
 _SHORT_SECONDS, _SHORT_SHARE = 1.0, 0.002
-"""A gap is gated if it is shorter than either. The share of 1800 s takes in gwpy's default gate, of 2 s."""
+"""A run of one value is gated if it is shorter than either. For 1800 s, that takes in gwpy's gates."""
 _CONTEXT = 1024
 """The fewest samples read beyond a margin, so that a run of one value that reaches into it is recognised."""
 
@@ -57,6 +57,7 @@ def blocks(run: Recording, begin: int, end: int, transform: Transform, stuck: li
 
         inside = gaps[(gaps[:, 1] > first) & (gaps[:, 0] < last)]
         avoided = (inside[:, 1] - inside[:, 0] >= long) | (inside[:, 0] <= begin) | (inside[:, 1] >= end)
+        avoided |= np.array([not np.isfinite(samples[slice(*gap - low)]).all() for gap in inside], bool)
         gated = covered(inside + np.array([[-margin, margin]]) / 2, first, last)
         if avoided.any() or gated > MOST_GATED * size:
             begin = first = int((inside[avoided] if avoided.any() else inside)[-1, 1])

@@ -4,6 +4,7 @@ import itertools
 import math
 import os
 import re
+import warnings
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -127,6 +128,12 @@ def write_sfts(
             raise ValueError(f"two sets of SFTs would both be written to {name}; give each its own label")
         # Making the first piece runs the format's checks, so that a refusal comes before any writing.
         files[name] = itertools.chain([next(iter(pieces))], pieces)
+    if any(isinstance(sfts, SFTs) and sfts._motion for sfts in sets):
+        warnings.warn(
+            'these SFTs were simulated with motion="circular", which a file cannot record; once read, they '
+            "are analysed with the ephemeris, which loses their signals",
+            stacklevel=2,
+        )
     os.makedirs(folder, exist_ok=True)
     for name, pieces in files.items():
         with atomic_write(Path(folder, name)) as file:

@@ -78,7 +78,7 @@ def make_sfts(
     the loud noise at low frequencies does not leak in.
 
     NaN, a run of zeros and a run of one stuck value are all missing data. SFTs are placed around such gaps,
-    but a gap shorter than a second, or than 0.2% of an SFT, is gated. There is a warning if the strain has
+    but a run shorter than a second, or than 0.2% of an SFT, is gated. There is a warning if the strain has
     runs of one value, holds continuous-wave hardware injections, or is not calibrated throughout the band.
 
     Args:

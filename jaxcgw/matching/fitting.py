@@ -20,6 +20,7 @@ from jaxcgw.matching.weighting import PSD, each_detector
 from jaxcgw.matching.white import over_frequency
 from jaxcgw.model.band import check_resolved
 from jaxcgw.model.observation import Network, Observation, detectors, noise_weights
+from jaxcgw.model.presence import network_absence
 from jaxcgw.model.source import Signal, Source, check_bound, components
 from jaxcgw.numerics.elementary import safe_sqrt
 from jaxcgw.numerics.loops import reversible
@@ -141,13 +142,15 @@ def match(
 def explain_nan(
     result: Array, message: str, parts: tuple[Source, ...], network: tuple[Observation, ...]
 ) -> Array:
-    """`refuse_nan`, but a stray segment or a modulation that cannot be resolved is named as the cause."""
+    """`refuse_nan`, but a stray segment, or a modulation that is too fast or misses the data, is named."""
     if (known := concrete(result)) is not None and np.isnan(known).any():
         for obs in concrete_tree(network) or ():
             if obs.intervals.min() < obs.span[0] or obs.intervals.max() > obs.span[1]:
                 raise ValueError("a segment lies outside the observation; traced segments are not cut to it")
         for part, obs in itertools.product(parts, network):
             check_resolved(part, obs, network[0])
+        if absent := next(filter(None, (network_absence(part, network) for part in parts)), None):
+            message = f"{message}. Here {absent}"
     return refuse_nan(result, message, (parts, network))
 
 

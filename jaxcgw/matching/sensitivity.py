@@ -1,5 +1,6 @@
 """The inner product, the signal-to-noise ratio and the smallest detectable amplitude."""
 
+import warnings
 from collections.abc import Sequence
 
 import jax
@@ -14,6 +15,7 @@ from jaxcgw.matching.fitting import explain_nan
 from jaxcgw.matching.product import Product, Weighted, by_quadrature
 from jaxcgw.matching.weighting import PSD, each_detector, reciprocal
 from jaxcgw.model.observation import Network, detectors
+from jaxcgw.model.presence import network_absence
 from jaxcgw.model.source import Signal, Source, check_bound, components, single
 from jaxcgw.numerics.chi_squared import noncentrality
 from jaxcgw.numerics.elementary import safe_sqrt
@@ -105,7 +107,10 @@ def snr(
     limit = (
         f"the signal's band needs over {MAX_SAMPLES:.0e} samples, which is the limit; give psd as one number"
     )
-    return explain_nan(_snr(Product(network, True, by_quadrature(network)), signal), limit, sources, network)
+    ratio = explain_nan(_snr(Product(network, True, by_quadrature(network)), signal), limit, sources, network)
+    if sources[0].modulations and concrete(ratio) == 0 and (absent := network_absence(sources[0], network)):
+        warnings.warn(absent, stacklevel=2)
+    return ratio
 
 
 @jax.jit

@@ -1,6 +1,6 @@
 """Earth's motion. Each kind says where Earth is and how it is turned; the rest of the model is shared."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -61,6 +61,27 @@ class CircularEarth(Pytree):
         cos, sin = cos_sin(self.longitude + self.f_orb * t)
         centre = (self.radius * cos, self.radius * sin, 0.0)
         return EarthState(centre, tilted_equator(self.obliquity), self.spin + self.f_rot * t, 0.0, None)
+
+
+class CircularMotion(NamedTuple):
+    """A `CircularEarth` whose t = 0 is at the GPS time `epoch`, as plain numbers that data can carry."""
+
+    epoch: float
+    fields: tuple[tuple[str, float | bool], ...]
+
+    @classmethod
+    def of(cls, earth: CircularEarth, epoch: Scalar) -> Self:
+        """For an Earth that is not traced."""
+        return cls(
+            float(epoch), tuple((name, np.asarray(x).item()) for name, x in sorted(vars(earth).items()))
+        )
+
+    def since(self, epoch: float) -> CircularEarth:
+        """The same motion, with t = 0 at another GPS time."""
+        earth, shift = CircularEarth().replace(**dict(self.fields)), epoch - self.epoch
+        return earth.replace(
+            longitude=earth.longitude + earth.f_orb * shift, spin=earth.spin + earth.f_rot * shift
+        )
 
 
 class TabulatedEarth(Pytree):

@@ -250,7 +250,7 @@ class Observation(Pytree):
         state = self.earth.state(t)
         x, y, z = _carried(self.site, self._site_equator(state), state.spin)
         position = (state.centre[0] + x, state.centre[1] + y, state.centre[2] + z)
-        return Place(position, state.einstein, state.from_sun)
+        return Place(position, jnp.broadcast_to(state.einstein, jnp.shape(t)), state.from_sun)
 
     def spin_circle(self, t: Array) -> tuple[Vector, Vector, Vector]:
         """The circle on which Earth's spin carries the site, at times `t`.

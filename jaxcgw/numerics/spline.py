@@ -25,12 +25,17 @@ def spline_knots(
     and `spline_value` finds x at position `OVERSAMPLING n x`.
     """
     xp, count = array_module(terms, first), OVERSAMPLING * terms.shape[-1]
-    sharpening = xp.sinc((first + np.arange(terms.shape[-1])) / count) ** -4 / 6
-    sums = xp.fft.fft((terms * sharpening[None]).astype(np.complex64), count)
+    factors = sharpening((first + np.arange(terms.shape[-1])) / terms.shape[-1])
+    sums = xp.fft.fft((terms * factors[None]).astype(np.complex64), count)
     knots = np.arange(-1, count + 2)
     return (
         sums[:, -sign * knots % count] * xp.exp(sign * 2j * np.pi * first * knots / count).astype("c8")[None]
     )
+
+
+def sharpening(place: Float[AnyArray, " terms"]) -> Float[AnyArray, " terms"]:
+    """What undoes the spline's smoothing of a term, at its place in the band from -1/2 to 1/2."""
+    return array_module(place).sinc(place / OVERSAMPLING) ** -4 / 6
 
 
 def packed(knots: Complex[AnyArray, " knots"]) -> Knots:

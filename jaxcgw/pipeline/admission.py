@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import astuple, fields
+from dataclasses import astuple
 from typing import Any
 
 import jax
@@ -15,12 +15,11 @@ from jaxcgw.detection.demodulation import MAX_SWEEP, cuts_for, sweep
 from jaxcgw.detection.refusal import too_narrow
 from jaxcgw.model.constants import EARTH_SPEED, SPIN_SPEED
 from jaxcgw.model.source import Source
-from jaxcgw.pipeline.checkpoint import KIND, NEWEST, Checkpointed, digest, stored_version
+from jaxcgw.pipeline.checkpoint import Checkpointed, digest
 from jaxcgw.pipeline.first_step import Ranges
 from jaxcgw.pipeline.geometry import phase_covariance
 from jaxcgw.pipeline.rows.bands import Reception
 from jaxcgw.pipeline.rows.strips import Strip
-from jaxcgw.support.archive import read_archive
 from jaxcgw.support.files import PathLike
 
 _SKY_SAMPLES = np.linspace(0, 1, 33)
@@ -72,20 +71,5 @@ def checked_request(
         return ""
     region = np.array(() if ranges.region is None else astuple(ranges.region), np.float32)
     request = digest(data, [*jax.tree.leaves(tuple(ranges._replace(region=region))), *settings])
-    if (version := stored_version(path)) is None:
-        return request
-    stored, remedy = read_archive(path, KIND, NEWEST), "delete it or choose another file"
-    if version != kind.version or str(stored.get("request", "")) not in ("", request):
-        raise ValueError(f"{path} is the checkpoint of a search with other data or settings; {remedy}")
-    if not _is_sound(stored, kind):
-        raise ValueError(f"{path} is a damaged checkpoint; {remedy}")
+    kind.stored(path, request)
     return request
-
-
-def _is_sound(stored: dict[str, np.ndarray], kind: type[Checkpointed]) -> bool:
-    """Whether a checkpoint has all its arrays, of one shape and finite, and a count of the work done."""
-    if any(field.name not in stored for field in fields(kind)):
-        return False
-    done, *arrays = (stored[field.name] for field in fields(kind) if field.name != "job")
-    numbers = all(one.dtype.kind in "if" and np.isfinite(one).all() for one in (done, *arrays))
-    return numbers and done.shape == () and bool(done >= 0) and len({one.shape for one in arrays}) == 1

@@ -12,7 +12,8 @@ import jax
 import numpy as np
 
 from jaxcgw.data.prepared import Data, Prepared, raw_parts
-from jaxcgw.support.archive import read_archive, write_archive
+from jaxcgw.data.series import SFTs
+from jaxcgw.support.archive import check_arrays, read_archive, write_archive
 from jaxcgw.support.files import PathLike
 
 KIND = "search checkpoint"
@@ -28,37 +29,57 @@ _REMEDY = "delete it or choose another file"
 class Checkpointed:
     """All that a search has to remember. Each version of the file is a subclass, whose fields are its arrays.
 
+    A subclass states its version, and each array's form as `check_arrays` takes it.
+
     Attributes:
         job: A digest of the data and the templates.
         done: How many parts of the work are finished.
+        request: A digest of the data and the arguments, which is known before any template is placed. It is
+            empty, or not in the file, if the search was given its templates or did not record it.
     """
 
     version: ClassVar[int]
+    layout: ClassVar[dict[str, str]]
     job: str
     done: int
+    request: str = dataclasses.field(default="", kw_only=True)
 
-    def __init_subclass__(cls, version: int) -> None:
-        cls.version = version
+    def __init_subclass__(cls, version: int, **layout: str) -> None:
+        cls.version, cls.layout = version, {"job": "text", "done": "whole"} | layout
 
-    def resumed(self, path: PathLike | None) -> Self:
-        """The checkpoint of the same job at `path`, or this one if there is no file yet."""
+    @classmethod
+    def stored(cls, path: PathLike | None, request: str) -> dict[str, np.ndarray] | None:
+        """The arrays at `path`, if there is a file. It must be sound, and not that of another request."""
         if (stored := _read(path)) is None:
-            return self
-        if str(stored.get("job")) != self.job:
-            raise ValueError(f"{path} is the checkpoint of a search with other data or settings; {_REMEDY}")
-        if any(
-            name not in stored or stored[name].shape != np.shape(mine) for name, mine in vars(self).items()
-        ):
-            raise ValueError(f"{path} is a damaged checkpoint; {_REMEDY}")
-        return dataclasses.replace(
-            self,
-            **{name: stored[name] for name in vars(self)} | {"job": self.job, "done": int(stored["done"])},
-        )
+            return None
+        theirs = str(stored.get("request", ""))
+        if stored["version"] != cls.version or (request and theirs and theirs != request):
+            raise _foreign(path)
+        try:
+            check_arrays(stored, cls.layout)
+        except (KeyError, ValueError):
+            raise _damaged(path) from None
+        if stored["done"] < 0:
+            raise _damaged(path)
+        return stored
+
+    def resumed(self, path: PathLike | None, request: str) -> Self:
+        """The checkpoint of the same job at `path`, or this one if there is no file yet."""
+        if (stored := self.stored(path, request)) is None:
+            return dataclasses.replace(self, request=request)
+        if str(stored["job"]) != self.job:
+            raise _foreign(path)
+        if any(stored[name].shape != np.shape(getattr(self, name)) for name in self.layout):
+            raise _damaged(path)
+        arrays = {name: stored[name] for name in self.layout} | {"job": self.job, "done": int(stored["done"])}
+        return dataclasses.replace(self, **arrays, request=request)
 
     def follow(
         self, work: Iterable[None], total: int, path: PathLike | None, tell: Callable[[float], object]
     ) -> None:
         """Go through work that raises `done` to `total`, saving every few seconds and telling progress."""
+        if self.done > total:
+            raise _damaged(path)
         due = 0.0
         tell(self.done / total)
         for _ in work:
@@ -72,6 +93,14 @@ class Checkpointed:
 def stored_version(path: PathLike | None) -> int | None:
     """The version of the checkpoint at `path`, if there is one."""
     return None if (stored := _read(path)) is None else int(stored["version"])
+
+
+def _foreign(path: PathLike | None) -> ValueError:
+    return ValueError(f"{path} is the checkpoint of a search with other data or settings; {_REMEDY}")
+
+
+def _damaged(path: PathLike | None) -> ValueError:
+    return ValueError(f"{path} is a damaged checkpoint; {_REMEDY}")
 
 
 def _read(path: PathLike | None) -> dict[str, np.ndarray] | None:
@@ -90,7 +119,9 @@ def digest(data: Data, settings: Iterable[Any]) -> str:
             [(one.middles, one.weights, one.values, one.band) for one in data._network.streams]
         )
     else:
-        inputs = [getattr(part, field.name) for part in raw_parts(data) for field in dataclasses.fields(part)]
+        each = [(field, part) for part in raw_parts(data) for field in dataclasses.fields(part)]
+        inputs = [getattr(part, field.name) for field, part in each if field.name != "_motion"]
+        inputs += [repr(part._motion) for part in raw_parts(data) if isinstance(part, SFTs) and part._motion]
     total = hashlib.sha256()
     for value in (*inputs, *settings):
         array = np.ascontiguousarray("" if value is None else value)

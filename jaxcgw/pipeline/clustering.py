@@ -19,6 +19,8 @@ _TEMPLATES_AT_ONCE = 256
 """One size for every call, so that it is compiled once."""
 _SHARE = 0.5
 """A template joins a louder one whose signal could give it this much of its 2F."""
+_LEAST_OVERLAP = 1e-6
+"""Side lobes are followed no further down, or a loud line would absorb every signal within a hertz."""
 
 TRACK_TIMES = 64
 
@@ -53,7 +55,7 @@ def clusters(
     while len(left) and len(found) < most:
         beyond = np.maximum(np.abs(tracks[left] - tracks[left[0]]) - width, 0)
         overlap = np.mean(1 / (1 + (beyond * span) ** 2), axis=1)
-        joins = overlap * excess[left[0]] >= _SHARE * excess[left]
+        joins = (overlap > _LEAST_OVERLAP) & (overlap * excess[left[0]] >= _SHARE * excess[left])
         found.append(left[joins])
         left = left[~joins]
     return found

@@ -19,7 +19,7 @@ from jaxcgw.detection.demodulation import (
     frequency_track,
     sweep,
 )
-from jaxcgw.detection.refusal import refusal, too_narrow
+from jaxcgw.detection.refusal import refusal, refuse_missed, too_narrow
 from jaxcgw.numerics.optimizers import Optimizer
 from jaxcgw.numerics.padding import padded
 from jaxcgw.pipeline.ascent import climb, default_optimizer, divide, evaluate, timeline
@@ -92,6 +92,7 @@ class Explorer:
         if np.isnan(two_f).any():
             raise self._refusal(points, two_f, subject)
         if not two_f.any():
+            refuse_missed(sources, data)
             raise ValueError(f"the data are zero throughout {subject}, so there is nothing to follow up")
 
     def survey(self, count: int, coherence_time: float, tell: Callable[[float], object]) -> list[Peak]:

@@ -41,7 +41,7 @@ def test_a_site_is_recovered_from_its_vectors_and_keeps_its_name(rng):
 def test_own_detectors_in_files_and_arrays(tmp_path):
     (tmp_path / "a.txt").write_text("1e9 1 2")
     (series,) = cgw.read_heterodyned({OWN: tmp_path / "a.txt"}, SOURCE)
-    (sfts,) = cgw.make_sfts(cgw.Strain(OWN, START, 16, np.ones(64)), 2, 3, sft_duration=4, progress=False)
+    (sfts,) = cgw.make_sfts(cgw.Strain(OWN, START, 16, np.arange(64.0)), 2, 3, sft_duration=4, progress=False)
     assert series.detector.site is sfts.detector.site is OWN
     with pytest.raises(ValueError, match="give it a free name"):
         cgw.write_sfts(sfts, tmp_path)

@@ -190,7 +190,9 @@ def test_a_hann_window_loses_a_third_of_the_power_and_none_of_the_amplitude(clea
 def test_blank_sfts_get_no_weight(noisy):
     blank = noisy[1].replace(bins=0 * noisy[1].bins, noise_asd=None)
     deaf = noisy[1].replace(noise_asd=1.0)
-    assert cgw.fstat(SOURCE, (noisy[0], blank)) == pytest.approx(float(cgw.fstat(SOURCE, (noisy[0], deaf))))
+    with pytest.warns(UserWarning, match="88 of the 88 L1 SFTs are left out"):
+        found = cgw.fstat(SOURCE, (noisy[0], blank))
+    assert found == pytest.approx(float(cgw.fstat(SOURCE, (noisy[0], deaf))))
 
 
 def test_a_template_outside_the_band_is_refused_or_nan(noisy):

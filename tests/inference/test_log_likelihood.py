@@ -74,6 +74,7 @@ def test_on_heterodyned_data_it_is_students_t(rng):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:140 of the 1,340 H1 samples are left out")
 def test_blanked_samples_are_missing_data(rng):
     data = cases.heterodyned(source(), rng)
     blanked = data.replace(samples=np.where(np.arange(len(data.times)) < 1200, data.samples, 0))

@@ -33,7 +33,7 @@ def arrays_of(path):
 
 def resume(path):
     sound = arrays_of(CHECKPOINT)
-    return Toplist.empty(str(sound["job"]), len(sound["two_f"])).resumed(path)
+    return Toplist.empty(str(sound["job"]), len(sound["two_f"])).resumed(path, "")
 
 
 LOAD = {TILING: cgw.Tiling.load, BANK: cgw.Bank.load, CHECKPOINT: resume}

@@ -113,12 +113,9 @@ def filled(samples, gap, value):
         ((16 * RATE + 730, 18 * RATE), [0, 18, 34]),  # 4 samples of it are in the first SFT's margin
         ((0, RATE // 4), [0.25, 16.25, 32.25]),
         ((63 * RATE + 900, 64 * RATE), [0, 16, 32]),
-        ((20 * RATE, 20 * RATE + 8), [0, 16, 32, 48]),
-        ((32 * RATE - 4, 32 * RATE + 4), [0, 16, 32, 48]),
         ((20 * RATE, 20 * RATE + 1000), [0, 20 + 1000 / RATE, 36 + 1000 / RATE]),  # a gate would take 11%
     ],
 )
-@pytest.mark.filterwarnings("ignore:H1. gates about short gaps")
 def test_zeros_and_stuck_values_are_missing_as_nan_is(rng, gap, expected):
     samples = white(rng, 64, RATE) + wall(rng, 64, RATE)
     with_nan = make(filled(samples, gap, np.nan))
@@ -128,6 +125,18 @@ def test_zeros_and_stuck_values_are_missing_as_nan_is(rng, gap, expected):
             sfts = make(filled(samples, gap, value))
         assert starts(sfts) == expected
         np.testing.assert_array_equal(sfts.bins, with_nan.bins)
+
+
+@pytest.mark.parametrize("first", [20 * RATE, 32 * RATE - 4])
+@pytest.mark.filterwarnings("ignore:H1. gates about short gaps")
+def test_a_short_run_is_gated_but_no_sft_holds_nan(rng, first):
+    samples, gap = white(rng, 64, RATE) + wall(rng, 64, RATE), (first, first + 8)
+    with pytest.warns(UserWarning, match="hold only zeros"):
+        zeroed, *stuck = (make(filled(samples, gap, value)) for value in (0.0, 3e-15, samples[first]))
+    assert starts(zeroed) == [0, 16, 32, 48]
+    for sfts in stuck:
+        np.testing.assert_array_equal(sfts.bins, zeroed.bins)
+    assert starts(make(filled(samples, gap, np.nan)))[:2] == [0, gap[1] / RATE]
 
 
 def test_a_held_value_does_not_cost_the_sft_that_ends_with_it(rng):
@@ -147,17 +156,18 @@ def test_a_run_of_zeros_across_files(rng, tmp_path):
         gwosc_file(tmp_path, zeroed[first * RATE : last * RATE], RATE, START + first)
     with pytest.warns(UserWarning, match="kept 160 of 160 s .* s gated. At least 0.0078125 s"):
         sfts = make(tmp_path, sft_duration=80)
-    np.testing.assert_array_equal(sfts.bins, make(filled(samples, gap, np.nan), sft_duration=80).bins)
+    with pytest.warns(UserWarning, match="only zeros"):
+        np.testing.assert_array_equal(sfts.bins, make(filled(samples, gap, 0.0), sft_duration=80).bins)
 
 
 @pytest.mark.parametrize("begin", [20, 31.9])
+@pytest.mark.filterwarnings("ignore:.*only zeros")
 def test_a_short_gap_is_gated_and_lets_no_wall_in(rng, begin):
     t, gap = np.arange(64 * RATE) / RATE, (round(begin * RATE), round((begin + 0.25) * RATE))
     clean = white(rng, 64, RATE) + 1e-19 * np.cos(2 * np.pi * 105 * t)
     with pytest.warns(UserWarning, match=r"gates about short gaps take 1\.5% .* h0 comes out"):
         plain, walled = (
-            make(filled(x, gap, np.nan), sft_duration=32, taper=0)
-            for x in (clean, clean + wall(rng, 64, RATE))
+            make(filled(x, gap, 0.0), sft_duration=32, taper=0) for x in (clean, clean + wall(rng, 64, RATE))
         )
     # The limit is that of the wall at the ends of the data.
     assert errors(walled, plain.bins).max() < 0.05

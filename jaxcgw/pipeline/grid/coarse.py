@@ -49,8 +49,7 @@ def first_step(
             plan.phi.astype("f4"),
         ]
         job = "" if checkpoint is None else digest(given, settings)
-        top = Toplist.empty(job, grid.size // plan.cell).resumed(checkpoint)
-        vars(top).update(request=request)  # saved with the rest, though a file need not have it
+        top = Toplist.empty(job, grid.size // plan.cell).resumed(checkpoint, request)
         top.follow(batches(data, plan, top, mesh), plan.slices * plan.rows, checkpoint, tell)
         filled, across = top.two_f >= 0, (grid.start + grid.step * top.frequency[:, 0], top.two_f[:, 0])
         return Loud(

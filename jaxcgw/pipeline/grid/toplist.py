@@ -15,7 +15,9 @@ _ARRAYS = ("two_f", "row", "frequency")
 
 
 @dataclass
-class Toplist(Checkpointed, version=1):
+class Toplist(
+    Checkpointed, version=1, two_f="real cells depth", row="whole cells depth", frequency="whole cells depth"
+):
     """Arrays of shape (cells, DEPTH), loudest first; a place that is still empty has a 2F of -1.
 
     `done` counts rows, through one slice of the band after another.

@@ -134,8 +134,7 @@ def first_step(
             mismatch,
         )
         job = "" if checkpoint is None else digest(given, _settings(tiling, band, schedule, mismatch, robust))
-        maxima = schedule.empty(job).resumed(checkpoint)
-        vars(maxima).update(request=request)  # saved with the rest, though a file need not have it
+        maxima = schedule.empty(job).resumed(checkpoint, request)
         maxima.follow(schedule.run(searcher, maxima), schedule.total, checkpoint, tell)
 
         return _standing_out(maxima, tiling)

@@ -39,7 +39,7 @@ _Result = TypeVar("_Result")
 
 
 @dataclass
-class Maxima(Checkpointed, version=2):
+class Maxima(Checkpointed, version=2, statistic="real places", template="whole places"):
     """The loudest template so far at each place in the band, or a statistic of -1 if there is none.
 
     A line or a loud signal fills only its own places, and hides no other.
