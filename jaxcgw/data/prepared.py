@@ -57,6 +57,9 @@ def prepare(data: Data) -> Prepared:
     Raises:
         ValueError: If a detector's times overlap, the noise cannot be estimated, or there are over 2^28 bins.
 
+    Warns:
+        UserWarning: If dead SFTs or samples are left out: those that are zero, stuck or far too quiet.
+
     Examples:
         >>> obs = cgw.Observation.from_gps("H1", 1238166018, 86400, noise_asd=1e-23)
         >>> source = cgw.Source.from_equatorial(20.0, ra=1.0, dec=0.5, h0=1e-24, cosi=0.3)

@@ -25,12 +25,14 @@ def _tables(ephemeris):
     return _modules()[1].InitBarycenter(*ephemeris)
 
 
-def make_sfts(folder, ephemeris, starts, duration, band, *, asd=1e-23, source=None, seed=1, injections=None):
+def make_sfts(
+    folder, ephemeris, starts, duration, band, *, asd=1e-23, source=None, seed=1, injections=None, **options
+):
     """Write SFTs with lalpulsar_Makefakedata_v5. `starts` maps each detector to whole GPS times."""
     for name, times in starts.items():
         np.savetxt(folder / f"{name}.txt", [(time, 0) for time in times], fmt="%d")
     injections = injections or ([] if source is None else [injection(source)])
-    options = {"injectionSources": ",".join(injections)} if injections else {}
+    options |= {"injectionSources": ",".join(injections)} if injections else {}
     run_program(
         "Makefakedata_v5",
         ephemeris,

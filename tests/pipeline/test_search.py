@@ -73,6 +73,27 @@ def test_blind_search_of_lalsuites_sfts(tmp_path, lal_ephemeris, capsys):
     assert picture.read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
+def test_a_loud_line_makes_no_distant_candidate_and_hides_no_signal(tmp_path, lal_ephemeris):
+    line = cgw.Source.from_equatorial(50.085, 4.712, 1.1617, h0=1e-19, ref_time=START + DAY)
+    files = lalsuite.make_sfts(
+        tmp_path,
+        lal_ephemeris,
+        dict.fromkeys(SITES, TIMES),
+        SFT,
+        (49.95, 50.12),
+        injections=[lalsuite.injection(source) for source in (line, HIDDEN)],
+        SFTWindowType="hann",
+    )
+    without, whole = (cgw.read_sfts(files, f_max=top) for top in (50.065, None))
+    quiet, loud = (cgw.search(data, 50.025, 50.03, keep=1)[0] for data in (without, whole))
+    assert loud.two_f == pytest.approx(quiet.two_f, rel=0.1)
+    assert loud.false_alarm > 1e-3
+    found = cgw.search(whole, 50.015, 50.09, keep=5)
+    assert found[0].source.f0 == pytest.approx(line.f0, abs=1e-5)
+    assert [one for one in found if abs(one.source.f0 - HIDDEN.f0) < 1e-3 and one.false_alarm < 1e-3]
+
+
 SOURCES = (
     HIDDEN.replace(f0=50.001, spindown=(-3e-10,), h_plus=4 * HIDDEN.h_plus, h_cross=4 * HIDDEN.h_cross),
     HIDDEN.replace(f0=50.008, spindown=(-1e-9,), theta=HIDDEN.theta + 0.1),
