@@ -18,7 +18,7 @@ QUIETEST = 0.25
 IMPOSSIBLE_ASD = 1e-25
 """Per root hertz. No planned detector is quieter, so such data are no part of that quartile."""
 
-_BINS_SAMPLED = 256
+_BINS_SAMPLED = 128
 _LARGEST_STEP = {1: 1 / 8, 2: 1 / 2, 14: 2.0}
 """The largest step between samples within so many places of one, over the r.m.s. step. The last figure is
 typical. The others are so low that noise falls to `QUIETEST` of them under once in 1e7 samples."""

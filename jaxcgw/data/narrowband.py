@@ -72,7 +72,7 @@ class Narrowband(Pytree):
 
 
 def narrow_band(
-    data: Streams, coherence_time: float | None, low: Scalar, width: float, ceiling: float = SEARCH_CEILING
+    data: Streams, coherence_time: float | None, low: Scalar, width: float, ceiling: Scalar = SEARCH_CEILING
 ) -> Narrowband:
     """The data for signals received from `low` to `low + width` hertz.
 
@@ -121,7 +121,7 @@ def _join(
     carrier: Scalar,
     half: float,
     skirt: float,
-    ceiling: float,
+    ceiling: Scalar,
 ) -> Series:
     xp, duration, count = array_module(stream.band, carrier, begins), stream.duration, len(begins)
     period = duration * fast_length(math.ceil(window / duration))
@@ -155,7 +155,7 @@ def _long_transform(
     period: float,
     carrier: Scalar,
     half: float,
-    ceiling: float,
+    ceiling: Scalar,
 ) -> tuple[Complex[AnyArray, "segments frequencies"], Scalar]:
     """Each segment's transform about its beginning, every `1 / period` hertz, and its lowest frequency."""
     duration, total, count = stream.duration, stream.values.shape[1], len(begins)
@@ -169,7 +169,7 @@ def _long_transform(
     lead = (places + 0.5) / size - starts
     cycles = lead[:, None] * np.arange(size)[None] - (lowest * duration * starts % 1)[:, None]
 
-    xp = array_module(stream, cycles)
+    xp = array_module(stream, cycles, ceiling)
     factors = xp.sqrt(xp.where(stream.weights > 0, stream.weights, 1.0)) * (stream.weights > 0)
     bins = xp.take(stream.values, first + np.arange(size), axis=1)
     if not stream.exact:

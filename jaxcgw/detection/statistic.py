@@ -7,7 +7,7 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Bool, Float
 
 from jaxcgw.data.lines import LOUD, Lines
@@ -27,7 +27,7 @@ from jaxcgw.model.wave import Wave
 from jaxcgw.numerics.batching import choose
 from jaxcgw.numerics.elementary import horner
 from jaxcgw.numerics.loops import nan_unless
-from jaxcgw.support.checks import concrete, concrete_tree
+from jaxcgw.support.checks import array_module, concrete, concrete_tree
 from jaxcgw.support.types import Scalar
 
 _BAND_BINS = 16
@@ -166,21 +166,31 @@ def _resample(
 ) -> tuple[Array, Bool[Array, ""]]:
     """A transform's small errors on a line reach all its frequencies, so lines count in full only nearby."""
 
-    def with_lines_up_to(ceiling: float) -> tuple[Array, Array]:
+    def with_lines_up_to(ceiling: Scalar) -> tuple[Array, Array]:
         series = derived(data, _series, coherence_time, band, ceiling)
         return resample(template, series, grid, choose_layout(template, grid, series.width, series.window))
 
-    two_f, held = with_lines_up_to(LOUD)
-    if lines := derived(data, _lines):
-        near = _near(template, data._network.obs, data._network.first, grid, lines)
-        if (known := concrete(near)) is None:
-            two_f = jnp.where(near, choose(near.any(), lambda: with_lines_up_to(math.inf)[0], two_f), two_f)
-        elif known.any():
-            two_f = jnp.where(near, with_lines_up_to(math.inf)[0], two_f)
-    return two_f, held
+    if not (lines := derived(data, _lines)):
+        return with_lines_up_to(LOUD)
+    near = _near(template, data._network.obs, data._network.first, grid, lines)
+    if array_module(data) is not np:
+        # A loop compiles the two transforms as one.
+        def each(wanted: tuple[Array, Array]) -> tuple[Array, Array]:
+            return choose(
+                wanted[0], lambda: with_lines_up_to(wanted[1]), (jnp.zeros(grid.size), jnp.array(True))
+            )
+
+        (far, full), held = lax.map(each, (jnp.stack([~near.all(), near.any()]), jnp.array([LOUD, math.inf])))
+        return jnp.where(near, full, far), held.all()
+    far, held = with_lines_up_to(LOUD)
+    if (known := concrete(near)) is None:
+        full = choose(near.any(), lambda: with_lines_up_to(math.inf)[0], far)
+    else:
+        full = with_lines_up_to(math.inf)[0] if known.any() else far
+    return jnp.where(near, full, far), held
 
 
-def _series(data: Prepared, coherence_time: float | None, band: _Band, ceiling: float) -> Narrowband:
+def _series(data: Prepared, coherence_time: float | None, band: _Band, ceiling: Scalar) -> Narrowband:
     return narrow_band(data._network, coherence_time, *(band or _whole_band(data._network)), ceiling)
 
 
