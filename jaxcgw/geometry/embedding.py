@@ -175,7 +175,7 @@ class Embedding:
             columns.append(self.sky.units(sources.theta, sources.phi))
         for name, (low, high) in self.others.items():
             past_middle = np.asarray(value_of(sources, name, self.base)) - (low + high) / 2
-            if name in ("phi", "ra"):
+            if name in ("phi", "ra", "argp"):
                 past_middle = (past_middle + math.pi) % TAU - math.pi
             columns.append(0.5 + past_middle / (high - low))
         return np.column_stack(columns)
