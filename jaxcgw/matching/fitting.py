@@ -28,9 +28,11 @@ from jaxcgw.numerics.quadrature import MAX_NODES
 from jaxcgw.support.checks import concrete, concrete_tree, one_of, refuse_nan, require_x64
 from jaxcgw.support.types import Real
 
-Maximize = Literal["none", "phase", "frequency", "fstat"]
+Maximize = Literal["none", "phase", "frequency", "amplitudes", "fstat"]
 """What an overlap is maximised over."""
 MAXIMIZE: tuple[Maximize, ...] = get_args(Maximize)
+WITH_AMPLITUDES: dict[Maximize, Maximize] = {"amplitudes": "phase", "fstat": "frequency"}
+"""The modes that take the best amplitudes and polarisation, and what each does with the phase."""
 
 
 def fitting_factor(
@@ -57,15 +59,16 @@ def fitting_factor(
         maximize: "none" gives the real overlap; "phase" its modulus; "frequency" also takes the best
             template frequency: the global maximum wherever that exceeds 0.5, and else a lower bound.
             "fstat" does that for the complete responses, and takes the template's best amplitudes and
-            polarisation too. Its square is the share of the source's squared SNR that 2F recovers. The
-            template must then have one component.
+            polarisation too. Its square is the share of the source's squared SNR that 2F recovers.
+            "amplitudes" is the same at the template's own frequency. For these two, the template must have
+            one component.
         method: "series", the double Bessel sum, which needs a circular orbit and takes no binary or
             modulations; or "quadrature". Both are good to about 1e-9, or the series to 1e-4 if the spin-downs
             differ. "auto" is quadrature, which never has more nodes than the series has terms.
         psd: A noise curve to weigh by across the band, or one for each detector. It takes the place of the
             observations' `noise_asd`. None means white noise.
-        antenna: Whether to include the beam pattern's amplitude modulation in both signals. "fstat"
-            always does.
+        antenna: Whether to include the beam pattern's amplitude modulation in both signals.
+            "amplitudes" and "fstat" always do.
         f_max: A bound on a traced `f0`, from which the series and `psd` size their tables. Past it the result
             is NaN.
 
@@ -86,11 +89,11 @@ def fitting_factor(
     one_of("maximize", maximize, MAXIMIZE)
     sources = tuple(check_bound(part, f_max) for part in components(source))
     templates = tuple(check_bound(part, f_max) for part in components(template, "template"))
-    if maximize == "fstat" and len(templates) > 1:
+    if maximize in WITH_AMPLITUDES and len(templates) > 1:
         raise ValueError(
-            f'maximize="fstat" needs a template of one component, as 2F does; got {len(templates)} components'
+            f'maximize="{maximize}" needs a template of one component, as 2F does; got {len(templates)}'
         )
-    network, antenna = detectors(obs), bool(antenna) or maximize == "fstat"
+    network, antenna = detectors(obs), bool(antenna) or maximize in WITH_AMPLITUDES
     product = Product(network, antenna, _choose(method, sources, templates, network, f_max))
     curves = [one.noise_asd**2 for one in network] if psd is None else each_detector(psd, len(network))
     fit = match(product, sources, templates, curves, maximize, f_max)
@@ -126,7 +129,7 @@ def match(
     ):
         return over_frequency(product.pairs(*sources, *templates), curves, product.method, fstat)  # pyright: ignore[reportArgumentType]
     signal = Weighted.of(sources, network, curves, 0.0, f_max)
-    if maximize in ("none", "phase"):
+    if maximize in ("none", "phase", "amplitudes"):
         return _at_frequency(product, signal, Weighted.of(templates, network, curves, 0.0, f_max), maximize)
     # Any component of the template may be the one to line up with any of the source.
     trends = [_trend(product.pairs(*two)) for two in itertools.product(sources, templates)]
@@ -176,6 +179,8 @@ def _choose(
 
 @partial(jax.jit, static_argnums=3)
 def _at_frequency(product: Product, signal: Weighted, template: Weighted, maximize: Maximize) -> Array:
+    if maximize == "amplitudes":
+        return safe_sqrt((product.projected(signal, template, 0.0, None) / product.norm(signal))[0])
     scale = jnp.sqrt(product.norm(signal)) * jnp.sqrt(product.norm(template))
     overlap = (product.between(signal, template.parts, 0.0, None) / scale)[0]
     return overlap.real if maximize == "none" else safe_sqrt(overlap.real**2 + overlap.imag**2)

@@ -13,7 +13,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Float
 
 from jaxcgw.matching.beat import Beat, Method, Pair, covering_directions, pairs_in
-from jaxcgw.matching.fitting import MAXIMIZE, Maximize, explain_nan, match
+from jaxcgw.matching.fitting import MAXIMIZE, WITH_AMPLITUDES, Maximize, explain_nan, match
 from jaxcgw.matching.peak import Search, locate_peak, peak_power, span_of
 from jaxcgw.matching.product import Product
 from jaxcgw.matching.scan_single import scan_in_float32
@@ -67,7 +67,7 @@ def sky_scan(
         maximize: As in `fitting_factor`.
         dtype: `jnp.float32` runs a kernel with no 64-bit number in it, whether or not 64-bit mode is on. The
             host prepares its input, so the arguments must then be concrete. It does not take a
-            binary, modulations or "fstat".
+            binary, modulations, "amplitudes" or "fstat".
         mesh: A `jax.sharding.Mesh` among whose devices to divide the templates.
 
     Returns:
@@ -104,7 +104,7 @@ def sky_scan(
 
 
 def _no_value(source: Source, maximize: Maximize) -> str:
-    if source.modulations or maximize == "fstat":
+    if source.modulations or maximize in WITH_AMPLITUDES:
         return f"either the source or a template has no power during the data, or {TOO_LARGE}"
     return TOO_LARGE
 
@@ -129,9 +129,9 @@ def _scan(
     theta, phi = jnp.broadcast_arrays(theta, phi)
     angles = (theta.ravel(), phi.ravel())
     most_nodes = MAX_TERMS * (1 if mesh is None else mesh.size) / theta.size
-    if source.modulations or maximize == "fstat":
+    if source.modulations or maximize in WITH_AMPLITUDES:
         method = Method(None, _PAIR_BLOCK, most_nodes / SEARCH_COST)
-        product = Product(network, maximize == "fstat", method)
+        product = Product(network, maximize in WITH_AMPLITUDES, method)
         return share_out(partial(_pair_by_pair, maximize), (source, product), angles, mesh).reshape(
             theta.shape
         )

@@ -15,7 +15,7 @@ from jax.sharding import Mesh
 from jaxtyping import Float
 
 from jaxcgw.matching.beat import Beat, Pair, covering_directions, pairs_in
-from jaxcgw.matching.fitting import Maximize
+from jaxcgw.matching.fitting import WITH_AMPLITUDES, Maximize
 from jaxcgw.matching.peak import Search, locate_peak, peak_power, span_of
 from jaxcgw.matching.sweep import CHUNK, MAX_TERMS, SEARCH_CHUNK, SEARCH_COST, TOO_LARGE, sweep, sweep_offsets
 from jaxcgw.matching.trend import Trend
@@ -65,8 +65,8 @@ def scan_in_float32(
         raise ValueError("dtype=float32 needs an isolated source; use float64 for a binary")
     if source.modulations:
         raise ValueError("dtype=float32 cannot honour a source's modulations; use float64")
-    if maximize == "fstat":
-        raise ValueError('dtype=float32 compares phases alone; use float64 for maximize="fstat"')
+    if maximize in WITH_AMPLITUDES:
+        raise ValueError(f'dtype=float32 compares phases alone; use float64 for maximize="{maximize}"')
     source, theta, phi, network = concrete_tree(arguments)
     theta, phi = np.broadcast_arrays(theta, phi)
     with jax.ensure_compile_time_eval(), jax.enable_x64(True), jax.default_device(_host()):

@@ -8,7 +8,7 @@ import numpy as np
 from jaxcgw.geometry.ellipsoid import Ellipsoid
 from jaxcgw.geometry.sky import sky_of
 from jaxcgw.matching.beat import has_envelope
-from jaxcgw.matching.fitting import MAXIMIZE, Maximize, fitting_factor
+from jaxcgw.matching.fitting import MAXIMIZE, WITH_AMPLITUDES, Maximize, fitting_factor
 from jaxcgw.matching.windowed import windowed_metric
 from jaxcgw.model.observation import Network, detectors
 from jaxcgw.model.sky import angles, direction
@@ -58,8 +58,9 @@ def sky_mirrors(
     Args:
         source: One source. Each image is a copy of it, modulations included, moved on the sky.
         obs: An observation, or a tuple of them.
-        maximize: What the search maximises over, as in `fitting_factor`. Only "fstat" counts the beam
-            pattern. Its `confusion` assumes that the image loses as much of the other polarisation.
+        maximize: What the search maximises over, as in `fitting_factor`. Only "amplitudes" and "fstat"
+            count the beam pattern. Their `confusion` assumes that the image loses as much of the other
+            polarisation.
         snr: The source's optimal signal-to-noise ratio, up to 10,000.
 
     Returns:
@@ -86,7 +87,7 @@ def sky_mirrors(
     if has_envelope(source):
         sky = Ellipsoid.of(windowed_metric(source, detectors(obs), float(source.f0), maximize))
     else:
-        sky = sky_of(obs, float(source.f0), "frequency" if maximize == "fstat" else maximize, None)
+        sky = sky_of(obs, float(source.f0), WITH_AMPLITUDES.get(maximize, maximize), None)
     unit, n = sky.units(source.theta, source.phi), np.array(direction(source.theta, source.phi))
     images = {name: sky.directions(unit * signs) for name, signs in _ON_AXES.items()}
     images |= {name: n * signs for name, signs in _ON_ECLIPTIC.items()}
@@ -109,7 +110,7 @@ def _confusion(fit: float, snr: float, maximize: Maximize) -> float:
     # The two moduli compare as two independent chi-squared variables with these non-centralities do.
     right, wrong = (snr**2 / 4 * (1 + sign * math.sqrt(1 - fit**2)) for sign in (1, -1))
     chance = float(chndtr(wrong, 2, right) + 1 - chndtr(right, 2, wrong)) / 2
-    if maximize != "fstat":
+    if maximize not in WITH_AMPLITUDES:
         return chance
     # With four degrees of freedom each there is one more term, in the Bessel function I_1.
     x = math.sqrt(right * wrong)

@@ -31,7 +31,7 @@ def windowed_metric(
             return (TAU * f0) ** 2 * np.asarray(found.second[:3, :3] / found.weight)
         mean, spread = np.asarray(found.mean), np.asarray(found.scatter / found.weight)
         origin = origin + mean + np.append(velocity * mean[3], 0.0)
-        if maximize != "phase":
+        if maximize in ("frequency", "fstat"):
             velocity = velocity + spread[:3, 3] / spread[3, 3]
     return (TAU * f0) ** 2 * spread[:3, :3]  # pyright: ignore[reportPossiblyUnboundVariable]
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Self
+from typing import Any, Self
 
 import jax
 import numpy as np
@@ -25,7 +25,8 @@ def check_frequency(name: str, value: Real) -> Real:
 class Source(Pytree):
     """One continuous wave, as it arrives at the solar system's barycentre.
 
-    If any field is an array, all are broadcast to one shape, ready for `jax.vmap`.
+    If any field is an array, all are broadcast to one shape, ready for `jax.vmap`. Such a batch has a length
+    and can be indexed, as an array of that shape can.
 
     Its phase is `Phi = phi0 + 2 pi (f0 tau + fdot tau^2 / 2 + ...)`, where `tau` is the source's time since
     `ref_time`. A detector records `F+ h_plus cos(Phi) + Fx h_cross sin(Phi)`.
@@ -56,8 +57,8 @@ class Source(Pytree):
         >>> source.replace(f0=50.0).f0
         50.0
         >>> batch = cgw.Source(f0=100.0, theta=np.linspace(0, 3, 5), phi=2.0)
-        >>> batch.f0.shape
-        (5,)
+        >>> print(len(batch), batch[2].theta, len(batch[batch.theta > 1]))
+        5 1.5 3
     """
 
     f0: Real
@@ -93,6 +94,29 @@ class Source(Pytree):
             except ValueError:
                 raise ValueError(f"a Source's fields must broadcast, got shapes {sorted(shapes)}") from None
             self._store(**vars(jax.tree.map(lambda x: array_module(x).broadcast_to(x, shape), self)))
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __len__(self) -> int:
+        return self._batch_shape()[0]
+
+    def __getitem__(self, index: Any) -> Self:
+        shape = self._batch_shape()
+        if array_module(index) is np:
+            np.broadcast_to(False, shape)[index]  # raises IndexError, where a JAX array would clip the index
+
+        def take(leaf: Real) -> Real:
+            xp = jax.numpy if isinstance(leaf, jax.Array) else array_module(index)
+            return xp.broadcast_to(leaf, shape)[index]
+
+        return jax.tree.map(take, self)
+
+    def _batch_shape(self) -> tuple[int, ...]:
+        """After `vmap` or a tree map, only some leaves may have it."""
+        if not (shape := np.broadcast_shapes(*map(np.shape, jax.tree.leaves(self)))):
+            raise TypeError("a single Source has no length and no index; a batch has an array in some field")
+        return shape
 
     @classmethod
     def from_equatorial(

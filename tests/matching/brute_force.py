@@ -89,11 +89,14 @@ def samples(source, template, network, bandwidth, antenna, fstat):
 
 def fitting_factor(source, template, network, maximize, antenna=False, bandwidth=1e-3):
     """`bandwidth` bounds the beat's frequencies, and how far the best frequency is from the template's."""
-    ours, theirs, clock = samples(source, template, network, 2 * bandwidth, antenna, maximize == "fstat")
+    free = maximize in ("amplitudes", "fstat")
+    ours, theirs, clock = samples(source, template, network, 2 * bandwidth, antenna, free)
     ours = ours / np.linalg.norm(ours)
     if maximize in ("none", "phase"):
         overlap = ours @ theirs[:, 0].conj() / np.linalg.norm(theirs)
         return overlap.real if maximize == "none" else abs(overlap)
+    if maximize == "amplitudes":
+        return np.linalg.norm(theirs @ np.linalg.lstsq(theirs, ours)[0])
     clock = clock - clock.min()
     beats = ours[:, None] * np.linalg.qr(theirs)[0].conj()
 

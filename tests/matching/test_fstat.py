@@ -31,6 +31,34 @@ def test_random_cases_match_least_squares(rng):
     assert promised > 20
 
 
+def test_amplitudes_alone_match_least_squares(rng):
+    for _ in range(20):
+        source, obs = random_source(rng, rng.uniform(2, 6)), random_circular(rng, 10 ** rng.uniform(3.5, 5.3))
+        template = nearby(rng, source, obs, rng.uniform(0, 1.5)).replace(psi=rng.normal(), h_plus=0.0)
+        template = template.replace(f0=source.f0 + 0.3 * rng.normal() / obs.duration)
+        expected = brute_force.fitting_factor(source, template, obs, "amplitudes", bandwidth=1.5e-3)
+        found = cgw.fitting_factor(source, template, obs, maximize="amplitudes")
+        assert found == pytest.approx(expected, abs=1e-8)
+
+
+@pytest.mark.slow
+def test_a_scan_over_amplitudes_and_its_gradient(rng):
+    source, obs = random_source(rng, 3.0), random_circular(rng, DAY)
+    theta = source.theta + np.array([0.0, 0.01, -0.02])
+
+    def expected(theta):
+        return np.array(
+            [brute_force.fitting_factor(source, source.replace(theta=x), obs, "amplitudes") for x in theta]
+        )
+
+    fits, slopes = jax.jvp(
+        lambda x: cgw.sky_scan(source, x, source.phi, obs, maximize="amplitudes"), (theta,), (np.ones(3),)
+    )
+    np.testing.assert_allclose(fits, expected(theta), atol=1e-8)
+    # Central differences over 1e-5 radians are good to about 1e-4 here.
+    np.testing.assert_allclose(slopes, (expected(theta + 1e-5) - expected(theta - 1e-5)) / 2e-5, atol=1e-3)
+
+
 def test_the_source_s_own_direction_recovers_everything_however_short_the_data(rng):
     for duration in (1.0, 100.0, 1e4, 3e6):
         source = random_source(rng, 50.0)

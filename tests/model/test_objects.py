@@ -11,6 +11,7 @@ from jaxcgw.model.binary import Binary
 from jaxcgw.model.constants import SPEED_OF_LIGHT
 from jaxcgw.model.detector import DETECTORS, Detector, site_vector
 from jaxcgw.model.ephemeris import LAST_GPS
+from jaxcgw.model.modulation import Transient
 from jaxcgw.model.observation import Observation, detectors, noise_weights
 from jaxcgw.model.source import Source, check_bound
 
@@ -142,3 +143,18 @@ REFUSALS = [
 def test_bad_values_are_refused(build, message):
     with pytest.raises(ValueError, match=message):
         build()
+
+
+def test_a_batch_has_a_length_and_is_indexed_as_an_array_is():
+    theta, window = np.arange(6.0).reshape(3, 2) / 2, Transient(0.0, np.array([1.0, 2.0]))
+    batch = Source(10.0, theta, 2.0, spindown=(-1e-9,), modulations=(window,))
+    assert len(batch) == 3
+    for index in (1, (2, 0), slice(None, None, -1), np.array([2, 2]), theta > 1, (..., None), slice(0)):
+        assert batch[index]
+        np.testing.assert_array_equal(batch[index].theta, theta[index])
+        np.testing.assert_array_equal(batch[index].modulations[0].duration, np.tile([1, 2], (3, 1))[index])
+    assert jax.jit(lambda index: batch[index, 1].theta)(2) == 2.5
+    assert [one.theta for one in jax.device_put(batch[:, 0])] == [0, 1, 2]
+    for use in (len, list, lambda source: source[0]):
+        with pytest.raises(TypeError, match="a single Source"):
+            use(batch[0, 0])
