@@ -166,21 +166,23 @@ def _resample(
 ) -> tuple[Array, Bool[Array, ""]]:
     """A transform's small errors on a line reach all its frequencies, so lines count in full only nearby."""
 
-    def with_lines_up_to(ceiling: Scalar) -> tuple[Array, Array]:
-        series = derived(data, _series, coherence_time, band, ceiling)
+    def transform(series: Narrowband) -> tuple[Array, Array]:
         return resample(template, series, grid, choose_layout(template, grid, series.width, series.window))
+
+    def with_lines_up_to(ceiling: float) -> tuple[Array, Array]:
+        return transform(derived(data, _series, coherence_time, band, ceiling))
+
+    def if_wanted(wanted: Array, ceiling: Array) -> tuple[Array, Array]:
+        nothing = jnp.zeros(grid.size), jnp.array(True)
+        return choose(wanted, lambda: transform(_series(data, coherence_time, band, ceiling)), nothing)
 
     if not (lines := derived(data, _lines)):
         return with_lines_up_to(LOUD)
     near = _near(template, data._network.obs, data._network.first, grid, lines)
     if array_module(data) is not np:
         # A loop compiles the two transforms as one.
-        def each(wanted: tuple[Array, Array]) -> tuple[Array, Array]:
-            return choose(
-                wanted[0], lambda: with_lines_up_to(wanted[1]), (jnp.zeros(grid.size), jnp.array(True))
-            )
-
-        (far, full), held = lax.map(each, (jnp.stack([~near.all(), near.any()]), jnp.array([LOUD, math.inf])))
+        passes = jnp.stack([~near.all(), near.any()]), jnp.array([LOUD, math.inf])
+        (far, full), held = lax.map(lambda one: if_wanted(*one), passes)
         return jnp.where(near, full, far), held.all()
     far, held = with_lines_up_to(LOUD)
     if (known := concrete(near)) is None:

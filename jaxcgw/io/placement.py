@@ -20,7 +20,7 @@ _CONTEXT = 1024
 """The fewest samples read beyond a margin, so that a run of one value that reaches into it is recognised."""
 
 
-class Block(NamedTuple):
+class StrainBlock(NamedTuple):
     """The strain for one SFT, as `Transform` takes it.
 
     Attributes:
@@ -38,7 +38,9 @@ class Block(NamedTuple):
     gated: float
 
 
-def blocks(run: Recording, begin: int, end: int, transform: Transform, stuck: list[Runs]) -> Iterator[Block]:
+def blocks(
+    run: Recording, begin: int, end: int, transform: Transform, stuck: list[Runs]
+) -> Iterator[StrainBlock]:
     """Fill the samples from `begin` to `end` with SFTs, and add the runs of one value met to `stuck`."""
     size, margin, length = transform.size, transform.margin, transform.length * transform.step
     long = math.ceil(max(_SHORT_SECONDS * run.rate, _SHORT_SHARE * size))
@@ -65,7 +67,7 @@ def blocks(run: Recording, begin: int, end: int, transform: Transform, stuck: li
         transform.gate_gaps(samples, inside - low)
         before = first - int(gaps[gaps[:, 1] <= first, 1].max(initial=max(begin, first - margin)))
         after = int(gaps[gaps[:, 0] >= last, 0].min(initial=min(end, last + margin))) - last
-        yield Block(first, buffer[context : context + length], before, after, gated / run.rate)
+        yield StrainBlock(first, buffer[context : context + length], before, after, gated / run.rate)
         first = last
 
 

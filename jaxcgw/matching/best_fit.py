@@ -14,7 +14,7 @@ from jaxtyping import Float
 from jaxcgw.geometry.ellipsoid import Ellipsoid
 from jaxcgw.geometry.metric import sky_metric
 from jaxcgw.matching.beat import has_envelope
-from jaxcgw.matching.fitting import MAXIMIZE, WITH_AMPLITUDES, Maximize, fitting_factor
+from jaxcgw.matching.fitting import MAXIMIZE, WITH_AMPLITUDES, Maximize, fitting_factor, phase_part
 from jaxcgw.matching.weighting import PSD
 from jaxcgw.matching.windowed import windowed_metric
 from jaxcgw.model.observation import Network, detectors
@@ -121,7 +121,7 @@ def best_fit(
     if has_envelope(sources[0]):
         metric = windowed_metric(sources[0], detectors(obs), top, maximize)
     else:
-        metric = np.asarray(sky_metric(obs, top, maximize=WITH_AMPLITUDES.get(maximize, maximize)))
+        metric = np.asarray(sky_metric(obs, top, maximize=phase_part(maximize)))
     # Without the beam pattern a trace of the sphere is still added, so that no axis has zero length.
     sky = Ellipsoid.of(
         metric + (_BEAM_METRIC if antenna or maximize in WITH_AMPLITUDES else 1e-8) * np.eye(3)

@@ -31,8 +31,13 @@ from jaxcgw.support.types import Real
 Maximize = Literal["none", "phase", "frequency", "amplitudes", "fstat"]
 """What an overlap is maximised over."""
 MAXIMIZE: tuple[Maximize, ...] = get_args(Maximize)
-WITH_AMPLITUDES: dict[Maximize, Maximize] = {"amplitudes": "phase", "fstat": "frequency"}
-"""The modes that take the best amplitudes and polarisation, and what each does with the phase."""
+WITH_AMPLITUDES = ("amplitudes", "fstat")
+"""The modes that take the template's best amplitudes and polarisation."""
+
+
+def phase_part(maximize: Maximize) -> Literal["none", "phase", "frequency"]:
+    """The mode that does the same with the phases, and leaves the amplitudes out."""
+    return "phase" if maximize == "amplitudes" else "frequency" if maximize == "fstat" else maximize
 
 
 def fitting_factor(

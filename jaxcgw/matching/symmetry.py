@@ -8,7 +8,7 @@ import numpy as np
 from jaxcgw.geometry.ellipsoid import Ellipsoid
 from jaxcgw.geometry.sky import sky_of
 from jaxcgw.matching.beat import has_envelope
-from jaxcgw.matching.fitting import MAXIMIZE, WITH_AMPLITUDES, Maximize, fitting_factor
+from jaxcgw.matching.fitting import MAXIMIZE, WITH_AMPLITUDES, Maximize, fitting_factor, phase_part
 from jaxcgw.matching.windowed import windowed_metric
 from jaxcgw.model.observation import Network, detectors
 from jaxcgw.model.sky import angles, direction
@@ -87,7 +87,7 @@ def sky_mirrors(
     if has_envelope(source):
         sky = Ellipsoid.of(windowed_metric(source, detectors(obs), float(source.f0), maximize))
     else:
-        sky = sky_of(obs, float(source.f0), WITH_AMPLITUDES.get(maximize, maximize), None)
+        sky = sky_of(obs, float(source.f0), phase_part(maximize), None)
     unit, n = sky.units(source.theta, source.phi), np.array(direction(source.theta, source.phi))
     images = {name: sky.directions(unit * signs) for name, signs in _ON_AXES.items()}
     images |= {name: n * signs for name, signs in _ON_ECLIPTIC.items()}

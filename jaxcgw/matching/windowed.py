@@ -7,7 +7,7 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxcgw.geometry.covariance import Moments, moments
-from jaxcgw.matching.fitting import Maximize
+from jaxcgw.matching.fitting import Maximize, phase_part
 from jaxcgw.model.band import check_resolved, modulation_variation
 from jaxcgw.model.observation import Observation, noise_weights
 from jaxcgw.model.source import Source
@@ -31,7 +31,7 @@ def windowed_metric(
             return (TAU * f0) ** 2 * np.asarray(found.second[:3, :3] / found.weight)
         mean, spread = np.asarray(found.mean), np.asarray(found.scatter / found.weight)
         origin = origin + mean + np.append(velocity * mean[3], 0.0)
-        if maximize in ("frequency", "fstat"):
+        if phase_part(maximize) == "frequency":
             velocity = velocity + spread[:3, 3] / spread[3, 3]
     return (TAU * f0) ** 2 * spread[:3, :3]  # pyright: ignore[reportPossiblyUnboundVariable]
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import jax
 import numpy as np
@@ -95,7 +95,7 @@ class Source(Pytree):
                 raise ValueError(f"a Source's fields must broadcast, got shapes {sorted(shapes)}") from None
             self._store(**vars(jax.tree.map(lambda x: array_module(x).broadcast_to(x, shape), self)))
 
-    def __bool__(self) -> bool:
+    def __bool__(self) -> Literal[True]:
         return True
 
     def __len__(self) -> int:

@@ -45,8 +45,10 @@ def scan(
         raise ValueError(
             f"fits must have shape ({theta.size}, {phi.size}) to match theta and phi, got {fits.shape}"
         )
-    y, y_mark, y_label = _axis(r"ecliptic colatitude $\theta$", theta, source and source.theta)
-    x, x_mark, x_label = _axis(r"ecliptic longitude $\phi$", phi, source and source.phi)
+    y, y_mark, y_label = _axis(
+        r"ecliptic colatitude $\theta$", theta, None if source is None else source.theta
+    )
+    x, x_mark, x_label = _axis(r"ecliptic longitude $\phi$", phi, None if source is None else source.phi)
     signed = fits.min() < 0
 
     figure = new_figure(height=5.0)
