@@ -14,7 +14,7 @@ from jax.sharding import Mesh
 import jaxcgw as cgw
 from jaxcgw.banks.overlaps.kernel import at_nodes, overlaps
 from jaxcgw.matching import scan_single
-from jaxcgw.numerics import compilation
+from jaxcgw.support import backend
 from tests import sharded
 from tests.benchmarks import accelerator
 from tests.benchmarks.accelerator_jobs import JOBS
@@ -125,9 +125,9 @@ def test_a_planted_callback_is_refused():
 
 
 def test_a_gpu_is_given_no_option_for_the_cpu(monkeypatch):
-    assert compilation._has_options.__wrapped__()
+    assert backend._has_options.__wrapped__()
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    assert not compilation._has_options.__wrapped__()
+    assert not backend._has_options.__wrapped__()
 
 
 def test_the_float32_scan_needs_no_cpu_backend():
@@ -155,7 +155,7 @@ def test_the_main_jobs_run_and_lower_for_cuda_at_full_precision(monkeypatch):
     # A new process has compiled nothing, so every kernel is seen.
     results, kernels = accelerator.in_process("CPU", 900, run_tiny_jobs)
     assert [(name, products) for name, products in kernels if products] == []
-    bank, follow_up = ["read", "bound_cells"], ["evaluate", "climb"]
+    bank, follow_up = ["run_round", "bound_cells"], ["evaluate", "climb"]
     search = ["loudest_rows", "coarse_rows", "stored", "loudest_sums", "_loudest", "refine"]
     assert {f"jit({name})" for name in bank + search + follow_up} <= {name for name, _ in kernels}
 

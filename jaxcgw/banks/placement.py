@@ -1,32 +1,32 @@
 """Placing a bank."""
 
+import math
 from collections.abc import Callable
+from functools import partial
 from typing import Literal
 
 import numpy as np
 
 from jaxcgw.banks.bank import Bank, Step
 from jaxcgw.banks.counting import count_covering
-from jaxcgw.banks.exact_placement import for_depth, for_size
+from jaxcgw.banks.exact_placement import for_radius, for_size
 from jaxcgw.banks.fitting import flat_sources, why_every_pair
-from jaxcgw.banks.optimization.descent import DEFAULT_OPTIMIZER
-from jaxcgw.banks.optimization.restarts import (
-    FewestTemplates,
-    Settings,
-    SmallestMean,
-    SmallestRadius,
-    outcome,
-)
+from jaxcgw.banks.optimization.annealing import Settings
+from jaxcgw.banks.optimization.descent import Descent
+from jaxcgw.banks.optimization.loss import Loss
+from jaxcgw.banks.optimization.sky_search import SkySearch
 from jaxcgw.banks.overlaps.sampled import SampledSky
 from jaxcgw.banks.proofs.certificate import certify
 from jaxcgw.banks.starts.baselines import covering, within_budget
+from jaxcgw.banks.starts.near_sun import solar_margins
+from jaxcgw.banks.starts.patterns import starts_for
 from jaxcgw.banks.starts.stochastic import with_gaps_filled
 from jaxcgw.geometry.ellipsoid import Ellipsoid
 from jaxcgw.geometry.region import Region
 from jaxcgw.geometry.sky import Maximize, ff_within, radius_for, sky_of
 from jaxcgw.model.observation import Network, detectors
 from jaxcgw.model.source import Source
-from jaxcgw.numerics.optimizers import AnyOptimizer, check_optimizer
+from jaxcgw.numerics.optimizers import AnyOptimizer
 from jaxcgw.support.checks import concrete_tree, number, one_of, positive, real, require_x64, whole
 from jaxcgw.support.progress import Progress, Reporter, reporter, shows_progress
 from jaxcgw.support.types import Real
@@ -35,6 +35,11 @@ MOST_TEMPLATES = {"optimized": 200_000, "stochastic": 500_000, "lattice": 5_000_
 
 _MOST_TO_PROVE_CLOSELY = 5000
 """Larger banks use all of their radius somewhere, so a closer proof than `min_ff` would say nothing new."""
+_ROUNDS = 2.5e5, 24, 500
+_SLACK = 0.001
+"""The share of the radius that the optimiser leaves to the proof."""
+_LATTICE_SHARE = 0.94
+"""About what an optimised bank needs of the lattice's templates."""
 
 
 @shows_progress
@@ -73,7 +78,7 @@ def place_templates(
         objective: With `size`, which fitting factor to raise: the "worst", or the "mean" over the sky.
         start: A bank, or arrays (theta, phi), to polish in place of starting afresh. With neither `min_ff`
             nor `size`, it keeps its size.
-        optimizer: Any optax optimiser; by default `optax.adam(0.1)`. Its steps are in covering radii.
+        optimizer: Any optax optimiser; by default an Adam. Its steps are in covering radii, and are annealed.
         effort: Scales the number of rounds of optimisation, and so the time.
         progress: True shows a bar with the time left, or plain lines in a log. A function is called instead
             after each round, with a `Step` (templates, fitting_factor, done).
@@ -96,7 +101,7 @@ def place_templates(
     """
     one_of("method", method, MOST_TEMPLATES)
     one_of("objective", objective, ("worst", "mean"))
-    seed, effort = whole("seed", seed), positive("effort", number("effort", effort))
+    effort = positive("effort", number("effort", effort))
     chosen = any(choice is not None for choice in (start, optimizer, sources)) or objective != "worst"
     if method != "optimized" and chosen:
         raise ValueError(f'start, optimizer, objective and sources need method="optimized", got {method!r}')
@@ -118,26 +123,28 @@ def place_templates(
     size = None if size is None else whole("size", size, 1)
     exact, history = maximize == "fstat" or sources is not None, []
 
-    def report(templates: int, distance: float, done: float) -> None:
-        history.append(Step(templates, ff_within(float(distance), "fstat" if exact else maximize), done))
+    def report(stage: str, done: float, descent: Descent | None) -> None:
+        assert descent is not None
+        templates, reading = len(descent), descent.reading
+        distance = descent.loss.radius * (reading.typical if descent.method.mean else reading.worst)
+        history.append(Step(templates, ff_within(distance, "fstat" if exact else maximize), done))
         if isinstance(progress, Progress):
-            progress("optimising", done, f"trying {templates:,} template{'s' * (templates != 1)}")
+            progress(stage, done, f"trying {templates:,} template{'s' * (templates != 1)}")
         elif callable(progress):
             progress(history[-1])
 
+    settings, mean = Settings.of(optimizer, effort, seed, report), objective == "mean"
     model = SampledSky.of(obs, f0, maximize, region) if exact else None
     sky = sky_of(obs, f0, maximize, region) if model is None else model.sky
-    given = None if start is None else sky.units(start.theta, start.phi)
-    settings = Settings(check_optimizer(optimizer, DEFAULT_OPTIMIZER), effort, seed, given is None, report)
-    proved = None
+    given, proved = None if start is None else sky.units(start.theta, start.phi), None
     if min_ff is not None and model is not None:
-        units, proved = for_depth(model, radius_for(min_ff, maximize), method, region, given, settings)
+        units, proved = for_radius(model, radius_for(min_ff, maximize), method, region, given, settings)
     elif min_ff is not None:
         units, proved = _for_radius(sky, radius_for(min_ff), method, region, given, settings)
     elif size is not None and model is not None:
-        units = for_size(model, size, method, region, given, objective, sources, settings)
+        units = for_size(model, size, method, region, given, mean, sources, settings)
     else:
-        units = _for_budget(sky, size or 1, method, region, given, objective, settings)
+        units = _for_size(sky, size or 1, method, region, given, mean, settings)
     bank = Bank(
         obs, f0, *sky.angles(units), maximize=maximize, region=region, min_ff=min_ff, history=tuple(history)
     )
@@ -203,15 +210,10 @@ def cover_sphere(
     metric = metric / max(abs(metric).max(), 1e-300)
     if abs(metric - metric.T).max() > 1e-9 or np.linalg.eigvalsh(metric)[0] < -1e-9 or not metric.any():  # pyright: ignore[reportAttributeAccessIssue]
         raise ValueError("metric must be symmetric and positive semi-definite, and not zero")
-    tell = reporter(progress)
-    settings = Settings(
-        check_optimizer(optimizer, DEFAULT_OPTIMIZER),
-        positive("effort", number("effort", effort)),
-        whole("seed", seed),
-        report=lambda templates, distance, done: tell("optimising", done),
-    )
+    tell, effort = reporter(progress), positive("effort", number("effort", effort))
+    settings = Settings.of(optimizer, effort, seed, lambda stage, done, _: tell(stage, done))
     sky = Ellipsoid.of(metric)  # pyright: ignore[reportArgumentType]
-    return sky.angles(_for_budget(sky, whole("size", size, 1), "optimized", None, None, "worst", settings))
+    return sky.angles(_for_size(sky, whole("size", size, 1), "optimized", None, None, False, settings))
 
 
 def _for_radius(
@@ -223,18 +225,20 @@ def _for_radius(
     units = (
         covering(scaled, method, region, settings.seed) if given is None else with_gaps_filled(scaled, given)
     )
-    if method == "optimized":
-        units = outcome(FewestTemplates(sky, units, radius, settings))
+    if method == "optimized" and len(units) > 1:
+        size = math.ceil(_LATTICE_SHARE * len(units))
+        search = _search(sky, radius, size, None if given is None else units, settings)
+        units = search.fewest(size, radius * (1 - _SLACK), partial(with_gaps_filled, scaled), units)
     return units, radius if len(units) > _MOST_TO_PROVE_CLOSELY else min(radius, certify(sky, units).bound)
 
 
-def _for_budget(
+def _for_size(
     sky: Ellipsoid,
     size: int,
     method: str,
     region: Region,
     given: np.ndarray | None,
-    objective: str,
+    mean: bool,
     settings: Settings,
 ) -> np.ndarray:
     """The units of the best bank of a given size."""
@@ -242,8 +246,34 @@ def _for_budget(
     units = within_budget(sky, size, method, region, settings.seed) if given is None else given
     if method != "optimized":
         return units
-    search = SmallestMean if objective == "mean" else SmallestRadius
-    return outcome(search(sky, units, size, settings))
+    radius = certify(sky, units, tolerance=0.1).reached * math.sqrt(len(units) / size)
+    if not mean:
+        return _search(sky, radius, size, given, settings).of_size(size)
+    # An even covering has the order that the best bank needs, and descent from disorder never finds it.
+    half = settings._replace(effort=settings.effort / 2)
+    if given is None:
+        given = _search(sky, radius, size, None, half.between(0, 0.5)).of_size(size)
+    return _search(sky, radius, size, given, half.between(0.5, 1), mean=True).of_size(size)
+
+
+def _search(
+    sky: Ellipsoid, radius: float, size: int, given: np.ndarray | None, settings: Settings, mean: bool = False
+) -> SkySearch:
+    """The search for about so many templates, whose covering radius will be about this."""
+    loss, scaled, rng = Loss.over(sky, radius), sky.scaled(1 / radius), settings.rng
+    starts = [partial(start, scaled, rng=rng) for start in starts_for(scaled, size)]
+
+    def isotropic(rng: np.random.Generator, size: int) -> np.ndarray:
+        return sky.spiral(size, rng.random(2)).T
+
+    def descent(units: np.ndarray, size: int) -> Descent:
+        if mean:
+            return Descent(loss, units.T, settings.optimizer, rng, population=isotropic, mean=True, size=size)
+        return Descent(loss, units.T, settings.optimizer, rng, margins=partial(solar_margins, sky), size=size)
+
+    if given is None:
+        return SkySearch(descent, starts, True, _ROUNDS, settings)
+    return SkySearch(descent, [lambda size: given], False, _ROUNDS, settings)
 
 
 def _check_size(size: int, method: str) -> None:

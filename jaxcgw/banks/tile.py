@@ -3,17 +3,15 @@
 from dataclasses import replace
 from typing import Literal
 
-import numpy as np
-
 from jaxcgw.banks.optimization import row_goals
-from jaxcgw.banks.optimization.free_rows import DEFAULT_OPTIMIZER
-from jaxcgw.banks.optimization.row_search import Settings
+from jaxcgw.banks.optimization.annealing import Settings
+from jaxcgw.banks.optimization.descent import Descent
 from jaxcgw.banks.tiling import Tiling
 from jaxcgw.banks.tiling_goals import Problem
 from jaxcgw.geometry.covariance import MAX_SEGMENTS
 from jaxcgw.geometry.space import Space
 from jaxcgw.model.observation import Network, detectors
-from jaxcgw.numerics.optimizers import AnyOptimizer, check_optimizer
+from jaxcgw.numerics.optimizers import AnyOptimizer
 from jaxcgw.support.checks import concrete_tree, number, one_of, real, require_x64, whole
 from jaxcgw.support.progress import Reporter, reporter, shows_progress
 
@@ -75,13 +73,16 @@ def tile(
     effort = number(
         "effort", real("effort", effort, "above 0 and at most 100", lambda x: (x > 0) & (x <= 100))
     )
-    seed, report = whole("seed", seed), reporter(progress)
-    settings = Settings(
-        check_optimizer(optimizer, DEFAULT_OPTIMIZER), effort, np.random.default_rng(seed), report
-    )
+
+    def report(stage: str, done: float, descent: Descent | None) -> None:
+        if descent is not None and descent.diverged:
+            raise ValueError("the optimizer took a step that is not finite; lower its learning rate")
+        reporter(progress)(stage, done)
+
+    settings = Settings.of(optimizer, effort, seed, report)
     goal = check_mismatch(mismatch) if size is None else whole("size", size, 1)
 
-    problem, better = problem_of(space, obs, coherence_time, seed), None
+    problem, better = problem_of(space, obs, coherence_time, settings.seed), None
     # Unless it is the goal, the worst mismatch is known only at the end, and is checked again there.
     problem.check_frequencies(0.0 if mean or isinstance(goal, int) else goal)
     if isinstance(goal, int):

@@ -13,10 +13,10 @@ from jaxcgw.data.pieces import GAUSS_NODE
 from jaxcgw.data.streams import EDGE_BINS, LONGEST_PIECE, Segments, Stream, Streams
 from jaxcgw.model.earth import EarthState
 from jaxcgw.model.observation import Observation
-from jaxcgw.numerics.compilation import quick_jit
 from jaxcgw.numerics.padding import padded, rounded_size, rows_by_label
 from jaxcgw.numerics.sampling import fast_length
 from jaxcgw.numerics.spline import OVERSAMPLING, spline_knots
+from jaxcgw.support.backend import jit
 from jaxcgw.support.checks import array_module, eagerly
 from jaxcgw.support.pytree import Pytree
 from jaxcgw.support.types import AnyArray, Scalar
@@ -187,7 +187,7 @@ def _long_transform(
     return xp.fft.fft(samples[:count]) * half_step[None], lowest
 
 
-@quick_jit()
+@jit(serial=True, quick=True)
 def _earth_states(obs: Observation, times: jax.Array) -> EarthState:
     state = obs.earth.state(times)._replace(centre=None, einstein=None, from_sun=None)
     return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, times.shape), state)

@@ -18,9 +18,9 @@ from jaxcgw.data.lines import nearby_knots, turned_down
 from jaxcgw.data.streams import Stream, Streams
 from jaxcgw.model.observation import Observation, Place
 from jaxcgw.model.sky import Vector
-from jaxcgw.numerics.compilation import quick_jit
 from jaxcgw.numerics.padding import rounded_size, rows_by_label
 from jaxcgw.numerics.spline import OVERSAMPLING, Knots, packed, spline_knots
+from jaxcgw.support.backend import jit
 from jaxcgw.support.checks import array_module, eagerly
 from jaxcgw.support.pytree import Pytree, static
 from jaxcgw.support.types import AnyArray, Real
@@ -133,7 +133,7 @@ def _tabulate(stream: Stream, centres: np.ndarray) -> Complex[AnyArray, "pieces 
     )
 
 
-@quick_jit()
+@jit(serial=True, quick=True)
 def _geometry(obs: Observation, middles: Array, length: float) -> tuple[tuple[Place, Place], tuple]:
     t = middles[None] + GAUSS_NODE * length * jnp.array([[-1.0], [0.0], [1.0]])
     places, arms = obs.locate(t), obs.arm_directions(obs.earth.state(t))

@@ -14,8 +14,8 @@ from jaxcgw.model.constants import DAY
 from jaxcgw.model.ephemeris import MARGIN_DAYS
 from jaxcgw.model.observation import Observation, Place
 from jaxcgw.model.sky import Vector
-from jaxcgw.numerics.compilation import quick_jit
 from jaxcgw.numerics.spline import packed, spline_value
+from jaxcgw.support.backend import jit
 from jaxcgw.support.types import Scalar
 
 SHIFTS = 16
@@ -71,7 +71,7 @@ def sampled(band: Narrowband, segment: int, gap: float, blocks: int, block: int,
     )
 
 
-@quick_jit(2, 3)
+@jit(2, 3, serial=True, quick=True)
 def _with_tracks(frame: Sampled, streams: tuple, block: int, shifts: int) -> Sampled:
     obs = frame.obs
 

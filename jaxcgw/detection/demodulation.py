@@ -18,11 +18,12 @@ from jaxcgw.model.constants import EARTH_ACCELERATION
 from jaxcgw.model.sky import Vector
 from jaxcgw.model.source import Source
 from jaxcgw.model.wave import Wave
-from jaxcgw.numerics.batching import batch_size, choose, once
+from jaxcgw.numerics.batching import batch_size, choose
 from jaxcgw.numerics.compensated import fractional_product
 from jaxcgw.numerics.elementary import TAU, safe_sqrt
 from jaxcgw.numerics.loops import nan_unless
 from jaxcgw.numerics.spline import Knots, spline_value, turned_back
+from jaxcgw.support.backend import once
 from jaxcgw.support.checks import array_module
 from jaxcgw.support.pytree import Pytree, static
 

@@ -20,12 +20,12 @@ from jaxcgw.model.constants import EARTH_SPEED
 from jaxcgw.model.earth import EarthState
 from jaxcgw.model.source import Source
 from jaxcgw.model.wave import Wave
-from jaxcgw.numerics.batching import in_groups, once
 from jaxcgw.numerics.elementary import fractional, horner, phasor
 from jaxcgw.numerics.long_fft import LongFFT
 from jaxcgw.numerics.padding import rounded_size
 from jaxcgw.numerics.sampling import fast_length
 from jaxcgw.numerics.spline import spline_value, turned_back
+from jaxcgw.support.backend import in_groups, once
 from jaxcgw.support.checks import concrete
 from jaxcgw.support.types import Scalar
 

@@ -21,8 +21,8 @@ from jaxcgw.model.antenna import contract, polarisation_axes
 from jaxcgw.model.observation import Place
 from jaxcgw.model.source import Source
 from jaxcgw.model.wave import Wave
-from jaxcgw.numerics.batching import once
 from jaxcgw.numerics.elementary import cos_sin, fractional, horner
+from jaxcgw.support.backend import once
 from jaxcgw.support.types import Scalar
 
 _SINE_TERMS = 5

@@ -19,12 +19,12 @@ from jaxcgw.model.constants import SIDEREAL_DAY
 from jaxcgw.model.observation import Observation
 from jaxcgw.model.source import Source
 from jaxcgw.model.wave import Wave
-from jaxcgw.numerics.batching import once
 from jaxcgw.numerics.compensated import fractional_product
 from jaxcgw.numerics.elementary import TAU
 from jaxcgw.numerics.loops import nan_unless
 from jaxcgw.numerics.padding import padded, rounded_size
 from jaxcgw.numerics.spline import turned_back
+from jaxcgw.support.backend import once
 from jaxcgw.support.checks import array_module, eagerly
 from jaxcgw.support.types import AnyArray, Real
 

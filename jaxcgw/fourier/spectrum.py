@@ -18,8 +18,8 @@ from jaxcgw.model.band import widest_band
 from jaxcgw.model.observation import Observation, one_detector
 from jaxcgw.model.source import Signal, Source, check_bound, components
 from jaxcgw.model.wave import Wave
-from jaxcgw.numerics.compilation import wide_jit
 from jaxcgw.numerics.loops import nan_unless, reversible
+from jaxcgw.support.backend import jit
 from jaxcgw.support.checks import (
     array_module,
     concrete,
@@ -309,7 +309,7 @@ def _split(freqs: _Points) -> tuple[FrequencyGrid | None, AnyArray | None]:
     return (freqs, None) if isinstance(freqs, FrequencyGrid) else (None, freqs)
 
 
-@wide_jit(0, 5)
+@jit(0, 5)
 def _by_series(
     kind: Kind, source: Source, obs: Observation, freqs: _Points, tolerance: Real, tables: Tables
 ) -> Array:
@@ -324,7 +324,7 @@ def _by_series(
     return values if kind == "sidebands" else values[0]
 
 
-@wide_jit(0, 4)
+@jit(0, 4)
 def _by_fft(kind: Kind, source: Source, obs: Observation, freqs: _Points, sampling: _Sampling) -> Array:
     def kernel(params: tuple[Source, Observation, FrequencyGrid | None], points: Array | None) -> Array:
         source, obs, grid = params

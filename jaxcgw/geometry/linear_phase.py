@@ -25,8 +25,8 @@ from jaxcgw.geometry.shapiro import Sun
 from jaxcgw.model.constants import EARTH_RADIUS
 from jaxcgw.model.earth import TabulatedEarth
 from jaxcgw.model.observation import Observation, noise_weights
-from jaxcgw.numerics.compilation import quick_jit
 from jaxcgw.numerics.elementary import TAU
+from jaxcgw.support.backend import jit
 from jaxcgw.support.types import Real
 
 _TRACK_POINTS = 257
@@ -120,7 +120,7 @@ def motion_of(network: tuple[Observation, ...], coherence_time: float | None, or
     )
 
 
-@quick_jit(4)
+@jit(4, serial=True, quick=True)
 def _moments(
     network: tuple[Observation, ...], middle: float, half: float, coherence_time: float | None, orders: int
 ) -> tuple[Array, ...]:

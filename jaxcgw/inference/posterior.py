@@ -20,6 +20,7 @@ from jaxcgw.inference.result import Posterior
 from jaxcgw.inference.survey import model_of, survey
 from jaxcgw.inference.tempering import PARTICLES, Population
 from jaxcgw.model.source import Source, single
+from jaxcgw.support.backend import is_traced
 from jaxcgw.support.checks import concrete_tree, number, require_x64, whole
 from jaxcgw.support.progress import Reporter, reporter, shows_progress
 
@@ -97,7 +98,7 @@ def posterior(
 
 
 def _checked(source: Source, data: Data) -> Prepared:
-    if concrete_tree(source) is None or any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(data)):  # pyright: ignore[reportAttributeAccessIssue]
+    if concrete_tree(source) is None or any(is_traced(x) for x in jax.tree.leaves(data)):
         raise ValueError("posterior runs on the host, so call it outside jit, vmap and grad")
     if isinstance(data, Prepared):
         values = [stream.values for stream in as_prepared(data)._network.streams]

@@ -17,10 +17,10 @@ from jaxcgw.model.observation import Observation, Place
 from jaxcgw.model.sky import Vector
 from jaxcgw.model.source import Source
 from jaxcgw.model.wave import Wave, cut_at
-from jaxcgw.numerics.batching import once
 from jaxcgw.numerics.elementary import TAU, cos_sin, phasor
 from jaxcgw.numerics.loops import reversible
 from jaxcgw.numerics.quadrature import MAX_NODES, Quadrature
+from jaxcgw.support.backend import once
 from jaxcgw.support.pytree import Pytree, static
 from jaxcgw.support.types import AnyArray, Real, Scalar
 

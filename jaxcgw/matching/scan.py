@@ -31,11 +31,11 @@ from jaxcgw.matching.trend import fit_trend
 from jaxcgw.model.observation import Network, Observation, detectors, noise_weights
 from jaxcgw.model.sky import Vector
 from jaxcgw.model.source import Source, single
-from jaxcgw.numerics.compilation import wide_jit
 from jaxcgw.numerics.elementary import TAU, argument, cos_sin, safe_hypot, safe_sqrt
 from jaxcgw.numerics.loops import Kernel, in_chunks, nan_unless, reversible
 from jaxcgw.numerics.quadrature import Quadrature
 from jaxcgw.numerics.sharding import check_mesh, replicate, share_out
+from jaxcgw.support.backend import jit
 from jaxcgw.support.checks import one_of, real, require_x64
 from jaxcgw.support.types import Real
 
@@ -117,7 +117,7 @@ def _is_float32(dtype: DTypeLike | None) -> bool:
     return one_of("dtype", name, ("float32", "float64")) == "float32"
 
 
-@wide_jit(4, 5)
+@jit(4, 5)
 def _scan(
     source: Source,
     theta: Real,

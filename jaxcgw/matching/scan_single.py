@@ -27,6 +27,7 @@ from jaxcgw.numerics.elementary import TAU
 from jaxcgw.numerics.loops import accumulate, in_chunks
 from jaxcgw.numerics.quadrature import Quadrature
 from jaxcgw.numerics.sharding import replicate, share_out
+from jaxcgw.support.backend import is_traced
 from jaxcgw.support.checks import concrete_tree
 from jaxcgw.support.types import AnyArray, Real
 
@@ -56,7 +57,7 @@ def scan_in_float32(
 ) -> Array:
     """`sky_scan`, for checked arguments."""
     arguments = (source, theta, phi, network)
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arguments)):  # pyright: ignore[reportAttributeAccessIssue]
+    if any(is_traced(leaf) for leaf in jax.tree.leaves(arguments)):
         raise ValueError(
             "dtype=float32 prepares its input on the host, so no argument may be traced: "
             "close over them under jit, and use float64 for gradients"

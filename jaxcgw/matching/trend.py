@@ -13,9 +13,9 @@ from jaxtyping import Float
 
 from jaxcgw.matching.beat import Beat
 from jaxcgw.model.band import binary_spread
-from jaxcgw.numerics.batching import once
 from jaxcgw.numerics.elementary import TAU
 from jaxcgw.numerics.quadrature import Quadrature
+from jaxcgw.support.backend import once
 from jaxcgw.support.types import Real, Scalar
 
 _DIFFERENCE = 1 / 64

@@ -23,11 +23,10 @@ from jaxcgw.matching.taylor import REACH, Series, climb, peak, power, weighted_p
 from jaxcgw.matching.trend import fit_trend, trend_weight
 from jaxcgw.model.antenna import amplitude
 from jaxcgw.model.source import Source
-from jaxcgw.numerics.batching import once
-from jaxcgw.numerics.compilation import scalar_jit
 from jaxcgw.numerics.elementary import TAU, cos_sin, fractional, safe_sqrt
 from jaxcgw.numerics.loops import reversible
 from jaxcgw.numerics.quadrature import Quadrature
+from jaxcgw.support.backend import jit, once
 from jaxcgw.support.types import Real, Scalar
 
 _TRIALS = round(STEP * BLOCK / (2 * REACH))
@@ -66,7 +65,7 @@ class _Frame(NamedTuple):
         return (clock - self.middle) / self.span, cycles - self.shift * (clock - self.middle)
 
 
-@scalar_jit(2, 3)
+@jit(2, 3, scalar=True)
 def over_frequency(pairs: list[Pair], psds: list[Scalar], method: Method, fstat: bool) -> Float[Array, ""]:
     """The fitting factor of a pair in each detector, by quadrature, given each one's constant PSD.
 

@@ -19,6 +19,7 @@ from jaxcgw.model.source import Source
 from jaxcgw.model.variation import MAX_BLOCKS, Variation, measure
 from jaxcgw.model.wave import Wave
 from jaxcgw.numerics.elementary import TAU
+from jaxcgw.support.backend import untraced
 from jaxcgw.support.checks import concrete, concrete_tree
 from jaxcgw.support.types import Real
 
@@ -166,7 +167,7 @@ def check_resolved(source: Source, obs: Observation, first: Observation | None =
         return 0.0
     if (known := concrete_tree((source, obs, None if first is obs else first))) is None:
         return None
-    with jax.core.eval_context():  # pyright: ignore[reportAttributeAccessIssue]
+    with untraced():
         found = jax.device_get(_each_term(*known))
     for term, (added, tau) in zip(source.modulations, found, strict=True):
         if np.isnan(added.spread):

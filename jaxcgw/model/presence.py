@@ -12,7 +12,7 @@ from jaxcgw.model.modulation import changes_amplitude
 from jaxcgw.model.observation import Observation
 from jaxcgw.model.source import Source
 from jaxcgw.model.wave import Wave, cut_at
-from jaxcgw.numerics.compilation import quick_jit
+from jaxcgw.support.backend import jit
 from jaxcgw.support.checks import concrete_tree, eagerly
 
 FAINTEST = 1e-12
@@ -64,7 +64,7 @@ def _reference(source: Source, first: Observation) -> float:
     return float(first.epoch if source.ref_time is None else source.ref_time)
 
 
-@quick_jit()
+@jit(serial=True, quick=True)
 def _peak_envelope(source: Source, obs: Observation, first: Observation, intervals: Array) -> Array:
     wave = Wave.of(source, obs, first)
     begins, ends = cut_at(intervals, wave.breakpoints()).T[..., None]

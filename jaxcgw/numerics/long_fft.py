@@ -3,12 +3,12 @@
 import math
 from typing import NamedTuple, Self
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Complex
 
 from jaxcgw.numerics.elementary import phasor
+from jaxcgw.support.backend import on_cpu
 
 _LONGEST = 2**16
 
@@ -22,7 +22,7 @@ class LongFFT(NamedTuple):
     @classmethod
     def of(cls, length: int) -> Self:
         """The transform of `length` points."""
-        most = math.isqrt(length) if length > _LONGEST and jax.default_backend() == "cpu" else 1
+        most = math.isqrt(length) if length > _LONGEST and on_cpu() else 1
         rows = next(count for count in range(most, 0, -1) if length % count == 0)
         k, j = jnp.arange(length // rows, dtype=float), jnp.arange(rows, dtype=float)
         return cls(phasor(-k[:, None] * j[None] / length))

@@ -1,7 +1,8 @@
 """Loops whose length is known only at run time, and derivatives through them."""
 
-from collections.abc import Callable
-from functools import partial
+import operator
+from collections.abc import Callable, Iterable
+from functools import partial, reduce
 from typing import Any
 
 import jax
@@ -14,6 +15,11 @@ from jaxtyping import Bool
 from jaxcgw.support.types import AnyArray, Real
 
 Kernel = Callable[[Any, Any], Any]
+
+
+def total(terms: Iterable[Any]) -> Any:
+    """The sum over a short first axis, as additions that XLA fuses with their neighbours."""
+    return reduce(operator.add, terms)
 
 
 def trips(count: Real, limit: Real) -> tuple[Array, Array]:

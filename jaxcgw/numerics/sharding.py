@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxcgw.support.backend import is_traced
 from jaxcgw.support.checks import concrete_tree
 
 
@@ -27,7 +28,7 @@ def replicate(tree: Any, mesh: Mesh | None) -> Any:
     everywhere = NamedSharding(mesh, PartitionSpec())
 
     def place(leaf: Any) -> Any:
-        if isinstance(leaf, jax.core.Tracer):  # pyright: ignore[reportAttributeAccessIssue]
+        if is_traced(leaf):
             return leaf
         array = np.asarray(leaf)
         return jax.make_array_from_callback(array.shape, everywhere, lambda _: array)

@@ -5,8 +5,8 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Complex, Float, Int, UInt64
 
-from jaxcgw.numerics.batching import once
 from jaxcgw.numerics.elementary import cos_sin, fractional
+from jaxcgw.support.backend import once
 from jaxcgw.support.checks import array_module
 from jaxcgw.support.types import AnyArray, Scalar
 

@@ -17,10 +17,10 @@ from jaxcgw.detection.likelihood import Projections, added
 from jaxcgw.model.antenna import polarisation_axes
 from jaxcgw.model.source import Source
 from jaxcgw.model.wave import Wave
-from jaxcgw.numerics.compilation import wide_jit
 from jaxcgw.numerics.optimizers import Optimizer
 from jaxcgw.numerics.padding import padded, rounded_size
 from jaxcgw.pipeline.charts import Box, Chart
+from jaxcgw.support.backend import jit
 from jaxcgw.support.checks import concrete_tree
 from jaxcgw.support.types import AnyArray
 
@@ -93,7 +93,7 @@ def _two_f(template: Source, pieces: Pieces, division: Division, size: int) -> t
     return two_f, powers[0] / (powers[0] + powers[1]) if powers else jnp.zeros(())
 
 
-@wide_jit()
+@jit()
 def evaluate(
     box: Box,
     charts: Chart,
@@ -116,7 +116,7 @@ def default_optimizer() -> optax.GradientTransformation:
     return optax.chain(optax.sgd(0.45, momentum=0.35), optax.clip_by_global_norm(_LONGEST_STEP))
 
 
-@wide_jit(5)
+@jit(5)
 def climb(
     box: Box, charts: Chart, pieces: Pieces, division: Division, steps: np.int32, optimizer: Optimizer
 ) -> tuple[Float[Array, "points dimensions"], Float[Array, " points"]]:

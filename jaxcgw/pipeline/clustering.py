@@ -12,7 +12,7 @@ from jaxcgw.model.constants import SIDEREAL_DAY, SPIN_SPEED
 from jaxcgw.model.observation import Observation
 from jaxcgw.model.source import Source
 from jaxcgw.model.wave import Wave
-from jaxcgw.numerics.compilation import quick_jit
+from jaxcgw.support.backend import jit
 from jaxcgw.support.types import AnyArray
 
 _TEMPLATES_AT_ONCE = 256
@@ -61,7 +61,7 @@ def clusters(
     return found
 
 
-@quick_jit()
+@jit(serial=True, quick=True)
 def _tracks(
     templates: Source, obs: Observation, times: Float[AnyArray, " times"]
 ) -> Float[Array, "templates times"]:

@@ -15,10 +15,10 @@ from jaxcgw.data.prepared import Prepared, reweighted
 from jaxcgw.detection.demodulation import Cuts, cuts_for, demodulate
 from jaxcgw.detection.line_robust import LineRobust
 from jaxcgw.model.source import Source
-from jaxcgw.numerics.compilation import quick_jit
 from jaxcgw.numerics.optimizers import Optimizer
 from jaxcgw.numerics.sharding import share_out
 from jaxcgw.pipeline.geometry import Chart
+from jaxcgw.support.backend import jit
 from jaxcgw.support.pytree import Pytree, static
 
 _FIRST_GAP, _LAST_GAP = 0.3, 1e-5
@@ -56,7 +56,7 @@ class Statistic(Pytree):
         weights = jax.device_put([np.stack(kind) for kind in zip(*weights, strict=True)])
         return cls(each[0].replace(few=True), weights, robust)
 
-    @quick_jit()
+    @jit(serial=True, quick=True)
     def each(self, template: Source) -> Float[Array, " 1+detectors"]:
         """The network's 2F, and each detector's own."""
 
@@ -75,7 +75,7 @@ class Statistic(Pytree):
         return jnp.maximum(self.robust.discounted(self.each(template)), 1e-3)
 
 
-@quick_jit(3, 4, 5)
+@jit(3, 4, 5, serial=True, quick=True)
 def refine(
     seeds: Source, statistic: Statistic, chart: Chart, optimizer: Optimizer, steps: int, mesh: Mesh | None
 ) -> tuple[Source, Float[Array, " seeds"]]:

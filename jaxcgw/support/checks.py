@@ -7,6 +7,8 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
+from jaxcgw.support.backend import is_traced, known_value, untraced
+
 _Result = TypeVar("_Result")
 
 
@@ -21,8 +23,7 @@ def require_x64() -> None:
 
 def concrete(value: Any) -> np.ndarray | None:
     """`value` as a NumPy array if it is known now (as it is under `grad` alone), else None."""
-    if isinstance(value, jax.core.Tracer):  # pyright: ignore[reportAttributeAccessIssue]
-        value = value.to_concrete_value()
+    value = known_value(value)
     return None if value is None else np.asarray(value)
 
 
@@ -114,7 +115,7 @@ def array_module(*values: Any) -> Any:
 
 def now_unless_traced(*values: Any) -> AbstractContextManager[Any]:
     """A context in which JAX computes at once, even within `jit`, unless one of `values` is traced."""
-    return nullcontext() if _any_traced(values) else jax.core.eval_context()  # pyright: ignore[reportAttributeAccessIssue]
+    return nullcontext() if _any_traced(values) else untraced()
 
 
 def eagerly(function: Callable[..., _Result], *args: Any) -> _Result:
@@ -125,4 +126,4 @@ def eagerly(function: Callable[..., _Result], *args: Any) -> _Result:
 
 
 def _any_traced(tree: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))  # pyright: ignore[reportAttributeAccessIssue]
+    return any(is_traced(leaf) for leaf in jax.tree.leaves(tree))

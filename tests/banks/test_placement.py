@@ -4,14 +4,15 @@ import optax
 import pytest
 
 import jaxcgw as cgw
-from jaxcgw.banks.optimization.descent import DEFAULT_OPTIMIZER
-from jaxcgw.banks.optimization.holes import find_holes
-from jaxcgw.banks.optimization.restarts import FewestTemplates, Settings
+from jaxcgw.banks.optimization.annealing import COLD, Settings
+from jaxcgw.banks.optimization.descent import Descent
+from jaxcgw.banks.optimization.holes import Table, climbed
+from jaxcgw.banks.optimization.loss import Loss
+from jaxcgw.banks.placement import _for_radius
 from jaxcgw.banks.proofs.certificate import certify
 from jaxcgw.banks.starts.lattice import lattice_bank
 from jaxcgw.banks.starts.patterns import scattered
 from jaxcgw.geometry.ellipsoid import Ellipsoid
-from jaxcgw.numerics.optimizers import Optimizer
 from tests.banks import brute_force as brute
 from tests.cases import random_angles
 
@@ -24,23 +25,43 @@ def search():
     return brute.thesis(2), 15.0
 
 
-@pytest.mark.parametrize("seed", range(6))
-def test_holes_include_the_deepest_and_their_slopes_are_its_gradient(seed):
+def settings(effort=1.0):
+    return Settings.of(None, effort, 0, lambda *_: None)
+
+
+def probed(seed):
+    """A sky of any shape, and a descent whose probes have found its holes."""
     rng = np.random.default_rng(seed)
     axes = [(9, 5, 0.05), (8, 4, 0.6), (4, 3, 2)][seed % 3]
     sky = Ellipsoid.of(brute.random_metric(rng, axes), cgw.SkyDisc(1.0, 1.0, 1.3) if seed > 2 else None)
     units = scattered(sky, 60, rng)
-    certificate = certify(sky, units, tolerance=1e-4)
+    descent = Descent(Loss.over(sky, certify(sky, units).reached), units.T, settings().optimizer, rng)
+    for _ in range(8):
+        descent.round(COLD, moving=False)
+    return sky, descent
 
-    def deepest(units):
-        holes = find_holes(sky, units, 1.2 * certificate.bound, sky.spiral(1))
-        return [column[holes.depth.argmax()] for column in holes]
 
-    _, depth, templates, slopes = deepest(units)
-    assert certificate.reached - 1e-9 <= depth <= certificate.bound + 1e-3  # near-ties count as holes
-    moved = sky.project(units * sky.axes + 1e-7 * rng.normal(size=units.shape))
-    predicted = np.sum(slopes * ((moved - units) * sky.axes)[templates])
-    assert deepest(moved)[1] - depth == pytest.approx(predicted, abs=1e-9)
+@pytest.mark.parametrize("seed", range(6))
+def test_probes_find_the_deepest_hole(seed):
+    sky, descent = probed(seed)
+    deepest = certify(sky, descent.templates.T, tolerance=1e-4).reached
+    # The soft minimum is 0.02 squared radii wide, and a near-tie can raise it by a third of that.
+    assert descent.reading.worst * descent.loss.radius == pytest.approx(deepest, rel=4e-3)
+
+
+def test_a_hole_deepens_as_its_gradient_says(rng):
+    sky, descent = probed(2)
+    loss, points = descent.loss, descent.templates
+    lengths, around = loss.lengths_at(points), sky.tree(points.T).query(points.T * sky.axes[None], 12)[1].T
+    table = Table(points, around.astype("i4"), np.zeros(60, "f4"), lengths, loss.beam(points))
+    holes = jax.device_get(jax.jit(climbed)(loss, table, descent._probes)[1])
+    deepest = int(holes.loss.argmax())
+    step = loss.moved(points, loss.scales(points, lengths), 1e-3 * rng.normal(size=points.shape)) - points
+    predicted = np.sum(holes.gradient[:, :, deepest] * step[:, holes.templates[:, deepest]])
+    up, down = (certify(sky, (points + sign * step).T, tolerance=1e-6).reached for sign in (1, -1))
+    # The certificates are good to 1e-5, and the change is about 1e-3.
+    assert (up**2 - down**2) / 2 / loss.radius**2 == pytest.approx(predicted, abs=3e-5)
+    assert abs(predicted) > 3e-4
 
 
 @pytest.mark.parametrize("in_region", [False, True])
@@ -49,10 +70,9 @@ def test_every_shape_of_sky_is_covered_by_fewer_than_the_lattice(rng, axes, in_r
     metric, region = brute.random_metric(rng, axes), cgw.SkyDisc(0.5, 2.0, 1.4) if in_region else None
     sky = Ellipsoid.of(metric, region)
     lattice = lattice_bank(sky)
-    search = FewestTemplates(sky, lattice, 1.0, Settings(Optimizer(DEFAULT_OPTIMIZER), effort=0.05))
-    search.run()
-    assert len(search.best) < len(lattice)
-    assert brute.nearest(metric, sky.angles(search.best), brute.points_in(region, rng, 50_000))[0].max() <= 1
+    units = _for_radius(sky, 1.0, "optimized", region, None, settings(0.05))[0]
+    assert len(units) < len(lattice)
+    assert brute.nearest(metric, sky.angles(units), brute.points_in(region, rng, 50_000))[0].max() <= 1
 
 
 def test_every_method_keeps_its_promise_and_the_optimised_bank_is_smallest(rng, search):

@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcgw.numerics.compilation import scalar_jit
+from jaxcgw.support.backend import jit
 
 
 def wave(point, power, scale):
@@ -23,6 +23,6 @@ def test_scalar_jit_changes_no_derivative_in_any_transformation(rng):
         lambda f: jax.vmap(lambda s: jax.grad(f)(point, 3, s))(np.arange(2.0)),
     ]
     for transform in transformations:
-        ours, expected = (jax.tree.leaves(transform(f)) for f in (scalar_jit(1)(wave), wave))
+        ours, expected = (jax.tree.leaves(transform(f)) for f in (jit(1, scalar=True)(wave), wave))
         for a, b in zip(ours, expected, strict=True):
             np.testing.assert_allclose(a, b, rtol=1e-12)

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 from jax.sharding import Mesh
 
-from jaxcgw.numerics.compilation import wide_jit
 from jaxcgw.numerics.loops import accumulate, in_chunks, nan_unless, reversible, trips
 from jaxcgw.numerics.quadrature import MAX_NODES, Quadrature
 from jaxcgw.numerics.sharding import check_mesh, replicate, share_out
+from jaxcgw.support.backend import jit
 
 
 def test_a_count_is_rounded_up_or_declined():
@@ -93,7 +93,7 @@ def test_shared_work_equals_unshared(rng):
 
 
 def test_wide_jit_works_alone_and_within_every_transformation():
-    @wide_jit(1)
+    @jit(1)
     def power(x, exponent):
         return x**exponent
 

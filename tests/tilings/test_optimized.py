@@ -5,9 +5,8 @@ from scipy.spatial import Delaunay, KDTree
 
 import jaxcgw as cgw
 from jaxcgw.banks.optimization import row_search
-from jaxcgw.banks.optimization.row_descent import deep_holes, measured
-from jaxcgw.banks.optimization.row_finish import Placed
-from jaxcgw.banks.optimization.row_slices import Bands
+from jaxcgw.banks.optimization.annealing import COLD, Settings
+from jaxcgw.banks.optimization.rows import RowSpace
 from jaxcgw.banks.starts.row_lattice import best_layout
 from jaxcgw.banks.tile import problem_of
 from jaxcgw.banks.tiling import rows_in
@@ -67,32 +66,16 @@ def test_a_low_effort_moves_only_stacks(rng):
     assert 0.2 < exact.at_nearest(tiling, exact.draw(space, H1, rng, 12_000, edges=0.3)).max() <= 0.3
 
 
-@pytest.mark.parametrize(
-    "ranges",
-    [{"fdot": (-1e-10, 0)}, {"fdot": (-3e-9, 1e-9), "ref_time": START}],
-    ids=["thin", "wider than the sky"],
-)
-def test_a_band_holds_the_sources_of_its_apparent_spin_down(ranges, rng):
-    extent = problem_of(cgw.Space(f0=(30, 30.0001), **ranges), exact.network("H1", 10), DAY).extent
-    embedding, bands = extent.embedding, Bands.of(extent)
-    sources = embedding.random(rng, 60, edges=0.5)
-    units = embedding.places(sources)
-    terms = embedding.terms(units)
-    offsets = embedding.spins(terms, embedding.rates_of(sources, terms), 30.0)[:, 1] - bands.middle
-    assert bands.steep
-    assert 0.7 * bands.reach < abs(offsets).max() <= bands.reach
-    for unit, offset in zip(units, offsets, strict=True):
-        assert bands.surface(offset).sky.contains(unit, 1e-3)
-        assert not bands.surface(offset + 2.1 * bands.half).sky.contains(unit)
-
-
 @pytest.mark.slow
-def test_bent_stacks_are_fewer_than_straight_ones(rng):
+def test_a_sum_of_segments_is_optimised_where_the_sky_stands_in_for_the_spin_down(rng):
     space, obs = cgw.Space(f0=(12, 12.02), fdot=(-1e-10, 0)), exact.network("H1", 16)
-    bent, straight = (cgw.tile(space, obs, 0.3, coherence_time=DAY, effort=one) for one in (0.5, 0.49))
-    assert len(bent) < 0.98 * len(straight)
-    assert (bent.mismatch, bent.proved) == (0.3, True)
-    assert 0.25 < exact.at_nearest(bent, exact.draw(space, obs, rng, 4000, edges=0.3)).max() <= 0.3
+    tiling, lattice = (
+        cgw.tile(space, obs, 0.3, coherence_time=DAY, **options)
+        for options in ({"effort": 0.3}, {"method": "lattice"})
+    )
+    assert len(tiling) < 0.7 * len(lattice)
+    assert (tiling.mismatch, tiling.proved) == (0.3, True)
+    assert 0.25 < exact.at_nearest(tiling, exact.draw(space, obs, rng, 4000, edges=0.3)).max() <= 0.3
 
 
 @pytest.mark.slow
@@ -105,49 +88,67 @@ def test_an_orbit_is_optimised_and_sampled(rng):
     assert exact.at_nearest(tiling, exact.draw(space, H1, rng, 3000), longest=2e4).max() <= 0.3
 
 
+def probed(space, scatter, rounds, obs=H1, coherence_time=None):
+    """The space's rows, shaken off their lattice, after their probes have climbed for some rounds."""
+    extent = problem_of(space, obs, coherence_time).extent
+    rows, settings = RowSpace.of(extent, best_layout(extent, 0.6)[0]), Settings.of(None, 1.0, 0, None)
+    descent = row_search.descent_of(rows, row_search.start_of(rows, 0.6, False), 0.6, settings)
+    descent.shake(scatter)
+    for _ in range(rounds):
+        descent.round(COLD, moving=False)
+    return rows, descent
+
+
+def within_a_period(descent, points, shifts=(0,)):
+    """Points in radii, brought into the first period along the rows, and repeated at these shifts."""
+    loss = descent.loss
+    x, period = loss.embedded(points), loss.cell[0, 0] / loss.radius
+    x[loss.flat] %= period
+    return np.hstack([x + shift * period * np.eye(len(x))[:, [loss.flat]] for shift in shifts]).T
+
+
 @pytest.mark.parametrize("space", [ALL_SKY, DISC], ids=["all sky", "disc"])
 def test_the_proof_finds_the_covering_radius_of_any_rows(space, rng):
-    extent = problem_of(space, H1, None).extent
-    rows = row_search.worst_start(extent, best_layout(extent, 0.6)[0])
-    rows = rows.stepped(0.1 * rng.normal(size=rows.chart.shape))
-    points = rows.surface.uniform(rng, 200_000, rows.period)
-    points[1] = np.clip(1.5 * points[1], rows.surface.low[1], rows.surface.high[1])
-    sampled = KDTree(rows.sites.x.T).query(rows.surface.local(points, slopes=False).x.T)[0].max()
-    proof = Placed(rows).proof(0.99 * sampled)
+    rows, descent = probed(space, 0.1, 4)
+    points, placed = rows.uniform(descent.loss.cell[0, 0], rng, 200_000), rows.placed(descent)
+    tree = KDTree(within_a_period(descent, descent.templates, (-1, 0, 1)))
+    sampled, deepest = (
+        0.6 * tree.query(within_a_period(descent, points))[0].max(),
+        0.6 * descent.reading.worst,
+    )
+    proof = placed.proof(0.99 * sampled)
     assert len(proof.uncovered(proof.everything(), 0.01).cuts)
-    deepest = measured(rows, rng).deepest
     assert 0.99 * sampled < deepest
-    assert sampled < Placed(rows).covering_radius(0.9 * sampled, lambda done: None) < 1.04 * deepest
+    assert sampled < placed.covering_radius(0.9 * sampled, lambda done: None) < 1.04 * deepest
 
 
-def test_probes_find_the_holes_of_the_delaunay_triangulation(rng):
-    extent = problem_of(cgw.Space(STAR, f0=(100, 100.1), fdot=(-6e-9, 0), fddot=(0, 5e-13)), H1, None).extent
-    rows = row_search.worst_start(extent, best_layout(extent, 0.6)[0])
-    rows = rows.stepped(0.05 * rng.normal(size=rows.chart.shape))
-    sites = rows.sites.x.T.astype(float)
+def test_probes_find_the_holes_of_the_delaunay_triangulation():
+    descent = probed(cgw.Space(STAR, f0=(100, 100.1), fdot=(-6e-9, 0), fddot=(0, 5e-13)), 0.05, 8)[1]
+    loss, sites = descent.loss, within_a_period(descent, descent.templates, (-1, 0, 1))
     corners = sites[Delaunay(sites).simplices]
     edges = corners[:, 1:] - corners[:, :1]
-    shares = np.linalg.solve(edges @ edges.transpose(0, 2, 1), (edges**2).sum(axis=2, keepdims=True) / 2)
+    shares = np.linalg.pinv(edges @ edges.transpose(0, 2, 1)) @ (edges**2).sum(axis=2, keepdims=True) / 2
     centres = corners[:, 0] + (shares * edges).sum(axis=1)
     # A circumcentre is a hole if it lies inside its simplex.
     holes = (shares.min(axis=(1, 2)) > 0.05) & (shares.sum(axis=(1, 2)) < 0.95)
-    chart = rows.surface.chart(np.empty((len(centres), 0)), centres)
-    holes &= (abs(chart[1:]) < rows.surface.high[1:]).all(axis=0) & (abs(chart[0] / rows.period - 0.5) < 0.4)
-    found = rows.coordinates(deep_holes(rows, rng).chart)
+    holes &= (loss.radius * centres @ loss.borders[:, :-1].T > loss.borders[None, :, -1]).all(axis=1)
+    holes &= abs(centres[:, 0] * loss.radius / loss.cell[0, 0] - 0.5) < 0.4
+    found = within_a_period(descent, descent._probes.points)
     assert holes.sum() > 200
-    # Ten random probes for each row, which is how the search begins, would miss about a fifth.
-    assert np.mean(KDTree(found.T).query(centres[holes])[0] < 0.1 * rows.radius) > 0.98
+    assert np.mean(KDTree(found).query(centres[holes])[0] < 0.1) > 0.98
 
 
-def test_probes_settle_on_an_oblique_edge_and_do_not_overstate_its_holes(rng):
-    extent = problem_of(cgw.Space(f0=(12, 12.02), fdot=(-1e-10, 0)), exact.network("H1", 16), DAY).extent
-    rows = row_search.worst_start(extent, best_layout(extent, 0.55)[0])
-    probes = deep_holes(rows := rows.stepped(0.05 * rng.normal(size=rows.chart.shape)), rng)
-    depths = np.sqrt([probes.climb(rows.surface, rows.sites, rows.radius).square for _ in range(30)])
-    on_edge = abs(probes.chart[1]) > rows.surface.high[1] - 1e-6
+def test_probes_settle_on_an_oblique_edge_and_do_not_overstate_its_holes():
+    descent = probed(cgw.Space(f0=(12, 12.02), fdot=(-1e-10, 0)), 0.05, 4, exact.network("H1", 16), DAY)[1]
+    loss, (points, near, weights) = descent.loss, descent._probes
+    on_edge = (weights[len(near) :].max(axis=0) > 0.01) & (descent.reading.losses > 0.5)
+    inside = (loss.borders[:, :-1] @ points - loss.borders[:, -1:]).min(axis=0)[on_edge] / loss.radius
+    tree = KDTree(within_a_period(descent, descent.templates, (-1, 0, 1)))
+    true = tree.query(within_a_period(descent, points[:, on_edge]))[0]
     assert on_edge.sum() > 1000
-    assert np.mean(np.ptp(depths[-3:, on_edge], axis=0) > 1e-3 * rows.radius) < 0.005
-    assert np.mean(depths.max(axis=0) > depths[-1] + 1e-3 * rows.radius) < 0.01
+    assert np.mean(inside < -0.01) < 0.005
+    # The soft minimum keeps a probe short of its hole by up to its width, of 0.01 radii.
+    assert np.mean(np.sqrt(descent.reading.losses[on_edge]) > true + 0.02) < 0.01
 
 
 def test_a_budget_serves_the_mean(rng):

@@ -1,185 +1,225 @@
-"""A bank's holes: the points where the distance to the nearest template is locally greatest.
+"""Finding holes: the sources at which the least loss over a bank is locally greatest.
 
-Each lies where the ellipsoid meets two planes. Those are bisectors between templates, or sides of the region,
-or, for a hole with fewer than three templates round it, fixed planes across which its depth is stationary.
+A probe is a source that climbs to a hole, and then follows it as the templates move. Each step is one of
+Newton's method on a soft minimum over its nearest templates, with the space's borders as constraints.
 """
 
+import math
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from scipy.spatial import KDTree
+from jax import Array, lax
+from jaxtyping import Float, Int
 
-from jaxcgw.geometry.ellipsoid import Ellipsoid, dots, lengths, normalised
+from jaxcgw.banks.optimization.loss import Loss, Points
+from jaxcgw.numerics.loops import total
+from jaxcgw.support.backend import once
+from jaxcgw.support.types import AnyArray
 
-_NEIGHBOURS = 14
-_TIE = 1e-3
-"""A hole is kept if no other template is nearer by more than this, so that near-ties are all seen."""
+_SOFTNESS = 0.02
+"""Losses that differ by less than this, in squared radii, count as equal."""
+_BORDER_SLOPE = 8.0
+"""A border is this many times sharper than that."""
+_LONGEST_STEP, _SETTLED = 0.3, 0.1
+"""In radii. A probe whose step is longer than the second is still on its way."""
+_DAMPING = 1.5
+"""It keeps a step short where the sky's curvature, and not another template, ends the climb."""
+_MOST_ENTERING = 0.25
+"""The most weight that a template or a border gets in the step in which it begins to count."""
+_SAME_PULL = 0.25
+"""Holes count as one if their gradients agree to about this."""
+
+
+class Probes(NamedTuple):
+    """Sources, each with its nearest templates.
+
+    Attributes:
+        near: Nearest first. Number `i` is image `i % images` of template `i // images`.
+        weights: The Lagrange multipliers of those templates, which add up to 1, and then of the borders.
+    """
+
+    points: Points
+    near: Int[AnyArray, "near probes"]
+    weights: Float[AnyArray, "near+borders probes"]
 
 
 class Holes(NamedTuple):
-    """Holes, one to a row."""
+    """The loss at each probe, and its gradient in the points of some templates.
 
-    unit: np.ndarray
-    depth: np.ndarray
-    templates: np.ndarray
-    """Three indices. Where the second or third repeats the first, a fixed plane stands in for a bisector."""
-    slopes: np.ndarray
-    """The gradient of the depth with respect to each of those templates' points."""
+    Probes that climb have the same `label` if they are in one hole.
+    """
 
-
-def find_holes(sky: Ellipsoid, templates: np.ndarray, reach: float, probes: np.ndarray) -> Holes:
-    """The holes no deeper than `reach`. Deeper ones show only through `probes`, which are fixed holes."""
-    points, tree = templates * sky.axes, sky.tree(templates)
-    pairs, triples = _neighbours(tree, points, 2 * reach)
-    found = [_fixed(probes, tree.query(probes * sky.axes)[1])]  # pyright: ignore[reportArgumentType]
-    found += [_between_three(sky, points, triples, reach), _between_two(sky, points, pairs, reach)]
-    found.append(_at_tips(sky, templates, reach))
-    for plane in sky.planes:
-        found += _on_border(sky, points, pairs, plane, reach)
-    unit, indices, normals = (np.concatenate(parts) for parts in zip(*found, strict=True))
-    depth = lengths(unit * sky.axes - points[indices[:, 0]])
-    keep = (depth <= reach) if sky.whole else (depth <= reach) & sky.contains(unit, 1e-14)
-    keep[keep] = depth[keep] <= tree.query(unit[keep] * sky.axes)[0] + _TIE
-    keep[: len(probes)] = True
-    unit, depth, indices, normals = unit[keep], depth[keep], indices[keep], normals[keep]
-    depth = depth + sky.solar_error(unit, templates[indices[:, 0]])
-    toward = normalised(points[indices] - (unit * sky.axes)[:, None])
-    weights = _weights(toward, indices, normals, unit / sky.axes)
-    # Beside a hole with a negative weight there is a deeper one, and its own gradient can be huge.
-    keep = weights.min(axis=1) > -0.4
-    return Holes(unit[keep], depth[keep], indices[keep], (weights[..., None] * toward)[keep])
+    loss: Float[Array, " probes"]
+    label: Int[Array, " probes"]
+    templates: Int[Array, "near probes"]
+    gradient: Float[Array, "coordinates near probes"]
 
 
-def _weights(toward: np.ndarray, indices: np.ndarray, normals: np.ndarray, outward: np.ndarray) -> np.ndarray:
-    """Lagrange multipliers: the weights that make the mean direction to a hole's templates normal."""
-    moving = indices[:, 1:] != indices[:, :1]
-    first, second = np.where(moving[..., None], toward[:, 1:] - toward[:, :1], normals).transpose(1, 0, 2)
-    duals = np.stack([np.cross(second, outward), np.cross(outward, first)], axis=1)
-    volume = dots(first, duals[:, 0])[:, None]
-    others = -dots(duals, toward[:, :1]) / np.where(abs(volume) > 1e-100, volume, 1e-100) * moving
-    return np.column_stack([1 - others.sum(axis=1), others])
+class Table(NamedTuple):
+    """The templates, with what the host finds out about them once a round.
+
+    Attributes:
+        around: The indices of the templates around each.
+        margin: What is added to the loss in each.
+        lengths: `Loss.lengths_at` them.
+        beam: Their `Loss.beam`.
+    """
+
+    points: Points
+    around: Int[AnyArray, "around templates"]
+    margin: Float[AnyArray, " templates"]
+    lengths: Points
+    beam: Points
 
 
-_Found = tuple[np.ndarray, np.ndarray, np.ndarray]
+def measured(loss: Loss, table: Table, probes: Probes) -> tuple[Probes, Holes]:
+    """The loss of each probe in its best template. The probes stay where they are."""
+    probes, owners, sites = _with_nearest(loss, table, probes)
+    best = (loss(probes.points[:, None], sites) + table.margin[owners]).argmin(axis=0)[None]
+    owners, sites = jnp.take_along_axis(owners, best, 0), jnp.take_along_axis(sites, best[None], 1)
+    values, pull_back = jax.vjp(lambda sites: loss(probes.points[:, None], sites), sites)
+    gradient = pull_back(jnp.ones_like(values))[0].astype(jnp.float32)
+    return probes, Holes((values + table.margin[owners])[0], owners[0].astype(int), owners, gradient)
 
 
-def _neighbours(tree: KDTree, points: np.ndarray, limit: float) -> tuple[np.ndarray, np.ndarray]:
-    """The pairs and triples of templates within `limit` of each other, each once."""
-    size = len(points)
-    near = tree.query(points, _NEIGHBOURS + 1, distance_upper_bound=limit)[1]
-    first, column = np.nonzero((near < size) & (near > np.arange(size)[:, None]))
-    second = near[first, column]  # pyright: ignore[reportIndexIssue]
-    triples = [np.empty((0, 3), int)]
-    for gap in range(1, _NEIGHBOURS):
-        same = np.flatnonzero(first[gap:] == first[:-gap])
-        if not len(same):
-            break
-        triples.append(np.column_stack([first[same], second[same], second[same + gap]]))
-    triples = np.concatenate(triples)
-    return np.column_stack([first, second]), triples[
-        lengths(points[triples[:, 1]] - points[triples[:, 2]]) < limit
-    ]
+def climbed(loss: Loss, table: Table, probes: Probes) -> tuple[Probes, Holes]:
+    """The probes one step further on, and the holes that they have reached."""
+    probes, owners, sites = _with_nearest(loss, table, probes)
+    points, count = probes.points[:, None], len(owners)
+    values, pull_back = jax.vjp(loss, jnp.repeat(points, count, axis=1), sites)
+    uphill, gradient = (part.astype(jnp.float32) for part in pull_back(jnp.ones_like(values)))
+
+    scales = once(loss.scales(probes.points, table.lengths[:, owners[0]]))
+    normals = jnp.broadcast_to(
+        loss.borders.T[:-1, :, None], (len(points), len(loss.borders), points.shape[2])
+    )
+    slopes = jnp.concatenate([uphill, normals], axis=1)
+    slopes = loss.tangent(points, scales[:, None], slopes / scales[:, None]).astype(jnp.float32)
+    values, slopes = _with_borders(loss, probes.points, values + table.margin[owners], slopes)
+
+    step, weights, depth = _newton_step(*once((values, slopes)), probes.weights, count)
+    label = _label(owners, gradient * weights[None, :count] / scales[: loss.free, None].astype(jnp.float32))
+    holes = Holes(depth, label, owners, gradient * weights[None, :count])
+    return Probes(loss.moved(probes.points, scales, step.astype(float)), probes.near, weights), holes
 
 
-def _crossings(
-    sky: Ellipsoid, start: np.ndarray, normals: np.ndarray, offsets: np.ndarray, reach: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """Units within `reach` of `start` on both planes normal . (point - start) = offset, and their rows."""
-    line = np.cross(normals[:, 0], normals[:, 1])
-    square = np.maximum(dots(line, line), 1e-200)[:, None]
-    shift = np.cross(offsets[:, :1] * normals[:, 1] - offsets[:, 1:] * normals[:, 0], line) / square
-    rows = np.flatnonzero((dots(shift, shift) < reach**2) & (square[:, 0] > 1e-200))
-    base, along = (start[rows] + shift[rows]) / sky.axes, normalised(line[rows] / sky.axes)
-    base -= dots(base, along)[:, None] * along
-    room = 1 - dots(base, base)
-    half_chord = np.sqrt(room[room > 0])[:, None] * along[room > 0]
-    return np.concatenate([base[room > 0] + half_chord, base[room > 0] - half_chord]), np.tile(
-        rows[room > 0], 2
+def _with_nearest(loss: Loss, table: Table, probes: Probes) -> tuple[Probes, Array, Array]:
+    """The probes with their nearest templates found afresh, and those templates' indices and points."""
+    images, count = loss.images(), len(probes.near)
+    copies = images.shape[1]
+    around = table.around[:, probes.near[0] // copies]
+    sites = table.points[:, around][:, :, None] + images[:, None, :, None]
+    squares = loss.separation(probes.points[:, None, None], sites)
+    # Padding, in a bank with too few templates, is infinitely far away.
+    beams = (loss.beam(probes.points)[:, None] - table.beam[:, around]).astype(jnp.float32)
+    squares = (squares + total([table.margin[around], *beams**2])[:, None]).reshape(-1, around.shape[1])
+    rank = _least(squares, count)
+    owners, image = jnp.take_along_axis(around, rank // copies, 0), rank % copies
+    near = owners * copies + image
+    kept = total(
+        (near == one[None]) * weight[None] for one, weight in zip(probes.near, probes.weights, strict=False)
+    )
+    probes = Probes(probes.points, near, jnp.concatenate([kept, probes.weights[count:]]))
+    return probes, owners, table.points[:, owners] + images[:, image]
+
+
+def _label(owners: Int[Array, "near probes"], pulls: Float[Array, "coordinates near probes"]) -> Array:
+    """A hash of which way each hole pulls on which templates."""
+    factors = np.random.default_rng(0).integers(2**62, size=len(pulls) + 1) | 1
+    ways = total(
+        factor * jnp.rint(pull / _SAME_PULL).astype(int) for factor, pull in zip(factors, pulls, strict=False)
+    )
+    scrambled = (owners.astype(int) + 1) * factors[-1]
+    return total(ways * (scrambled ^ scrambled >> 31))
+
+
+def _least(squares: Float[Array, "rows probes"], count: int) -> Int[Array, "count probes"]:
+    """The rows of each column's least values. It is several times quicker than `lax.top_k` on a CPU."""
+    # The bits of a positive float sort as it does, and its last few can hold its row.
+    mask = 2 ** math.ceil(math.log2(len(squares))) - 1
+    keys = (
+        lax.bitcast_convert_type(squares, jnp.int32) & ~mask
+        | np.arange(len(squares), dtype=np.int32)[:, None]
     )
 
+    def following(last: Array, _: None) -> tuple[Array, Array]:
+        least = jnp.where(keys > last[None], keys, np.iinfo(np.int32).max).min(axis=0)
+        return least, least & mask
 
-def _between_three(sky: Ellipsoid, points: np.ndarray, triples: np.ndarray, reach: float) -> _Found:
-    edges = points[triples[:, 1:]] - points[triples[:, :1]]
-    units, rows = _crossings(sky, points[triples[:, 0]], edges, dots(edges, edges) / 2, reach)
-    return units, triples[rows], np.zeros((len(rows), 2, 3))
-
-
-def _between_two(sky: Ellipsoid, points: np.ndarray, pairs: np.ndarray, reach: float) -> _Found:
-    start, end = points[pairs.T]
-    middle = (start + end) / 2
-    # Such a hole needs the surface to turn sharply within reach, which it does only near the rim or a tip.
-    near = np.flatnonzero(lengths(middle[:, :2] / sky.axes[:2]) > 1 - 2 * reach / sky.axes[1])
-    normal = (end - start)[near] * sky.axes
-    units, tangent, rows = _furthest_on_circles(
-        sky, normal, dots(normal, middle[near] / sky.axes), middle[near], reach
-    )
-    return units, pairs[near[rows]][:, [0, 1, 0]], np.stack([np.zeros_like(tangent), tangent], axis=1)
+    return lax.scan(following, jnp.full(keys.shape[1], -1, jnp.int32), length=count)[1]
 
 
-def _at_tips(sky: Ellipsoid, templates: np.ndarray, reach: float) -> _Found:
-    found = []
-    for end in (-1.0, 1.0):
-        rows = np.flatnonzero(sky.axes[0] * abs(end - templates[:, 0]) < reach)
-        found.append(_fixed(_climb(sky.axes, templates[rows] * sky.axes, end), rows))
-    return tuple(np.concatenate(parts) for parts in zip(*found, strict=True))  # pyright: ignore[reportReturnType]
+def _with_borders(loss: Loss, points: Array, values: Array, slopes: Array) -> tuple[Array, Array]:
+    """The losses followed by how far each probe is inside each border, with the slopes of both."""
+    count = len(values)
+    if not len(loss.borders):
+        return values, slopes
+    sharpening = _BORDER_SLOPE / jnp.sqrt(total(slopes[:, count:] ** 2) + 1e-30)
+    inside = (loss.borders[:, :-1] @ points - loss.borders[:, -1:]).astype(jnp.float32) * sharpening
+    last_two = np.arange(len(inside))[:, None] >= len(inside) - 2
+    idle = loss.either & last_two & (inside < inside[-2:].max(axis=0, keepdims=True))
+    values = jnp.concatenate([values, jnp.where(idle, _BORDER_SLOPE, jnp.minimum(inside, _BORDER_SLOPE))])
+    return values, jnp.concatenate([slopes[:, :count], slopes[:, count:] * sharpening[None]], axis=1)
 
 
-def _on_border(
-    sky: Ellipsoid, points: np.ndarray, pairs: np.ndarray, plane: np.ndarray, reach: float
-) -> list[_Found]:
-    scale = lengths(plane[:3] / sky.axes)
-    normal = plane[:3] / sky.axes / scale
-    clearance = plane[3] / scale - points @ normal
-    near = np.flatnonzero(abs(clearance) < reach)
-    circles = np.tile(plane[:3], (len(near), 1)), np.full(len(near), plane[3])
-    lone, _, rows = _furthest_on_circles(sky, *circles, points[near], reach)
+def _newton_step(values: Array, slopes: Array, weights: Array, count: int) -> tuple[Array, Array, Array]:
+    """A step up the least of the first `count` values, on which the others stay positive.
 
-    pairs = pairs[(abs(clearance[pairs]) < reach).all(axis=1)]
-    edge = points[pairs[:, 1]] - points[pairs[:, 0]]
-    normals = np.stack([edge, np.broadcast_to(normal, edge.shape)], axis=1)
-    offsets = np.column_stack([dots(edge, edge) / 2, clearance[pairs[:, 0]]])
-    shared, which = _crossings(sky, points[pairs[:, 0]], normals, offsets, reach)
-    return [_fixed(lone, near[rows]), (shared, pairs[which][:, [0, 1, 0]], normals[which])]
-
-
-def _fixed(units: np.ndarray, nearest: np.ndarray) -> _Found:
-    return units, np.tile(nearest[:, None], (1, 3)), np.zeros((len(units), 2, 3))
-
-
-def _furthest_on_circles(
-    sky: Ellipsoid, normal: np.ndarray, offset: np.ndarray, origin: np.ndarray, reach: float
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The units locally furthest from `origin` on each circle normal . unit = offset.
+    The weights are unknowns of their own, as in a primal-dual method. So one step keeps up with templates
+    that have moved by much more than the softness.
 
     Returns:
-        The units; the normals of the planes that cut the circles square there; and each one's row.
+        The step, the new weights, and the loss in the hole.
     """
-    offset, normal = offset / np.maximum(lengths(normal), 1e-300), normalised(normal)
-    first = normalised(np.cross(normal, np.eye(3)[abs(normal).argmin(axis=1)]))
-    second = np.cross(normal, first)
-    # On the ellipsoid each circle is an ellipse: turn to its axes.
-    p, q = first * sky.axes, second * sky.axes
-    turn = np.arctan2(2 * dots(p, q), dots(p, p) - dots(q, q))[:, None] / 2
-    basis = np.stack(
-        [first * np.cos(turn) + second * np.sin(turn), second * np.cos(turn) - first * np.sin(turn)], axis=1
+    is_loss = np.arange(len(values))[:, None] < count
+
+    def normalised(weights: Array) -> Array:
+        return weights / jnp.where(is_loss, total(weights[:count])[None], 1)
+
+    def centred(terms: Array) -> Array:
+        return once(terms - is_loss * total(weights[:count] * terms[:count])[None])
+
+    nearest, scaled = values[:count].min(axis=0), values / _SOFTNESS
+    weights = normalised(weights + 1e-4 * (is_loss & (values == nearest[None])) + 1e-12)
+    entering = jnp.exp(jnp.clip(jnp.log(weights) - centred(scaled + jnp.log(weights)), -20, 0))
+    weights = normalised(jnp.maximum(weights, jnp.minimum(entering, _MOST_ENTERING)))
+    # At the soft minimum's own weights this residual is zero.
+    residual, relative = centred(scaled + jnp.log(weights)), jax.vmap(centred)(slopes)
+
+    weighted = relative * weights[None]
+    hessian = total(
+        a[:, None] * b[None] for a, b in zip(weighted.swapaxes(0, 1), relative.swapaxes(0, 1), strict=True)
     )
-    centre, radius = normal * offset[:, None], np.sqrt(np.maximum(1 - offset**2, 0))[:, None]
-    semi_axes = lengths(basis * sky.axes) * radius
-    seen = dots(normalised(basis * sky.axes), (origin - centre * sky.axes)[:, None])
+    hessian = hessian / _SOFTNESS + _DAMPING * np.eye(len(slopes), dtype=np.float32)[..., None]
+    step = _solve(hessian, total((slopes * weights[None] - weighted * residual[None]).swapaxes(0, 1)))
 
-    end, rows = np.nonzero(abs(np.array([[-1.0], [1.0]]) * semi_axes[:, 0] - seen[:, 0]) < reach)
-    cos, sin = _climb(semi_axes[rows], seen[rows], 2.0 * end - 1).T[..., None]
-    major, minor = basis[rows, 0], basis[rows, 1]
-    units = normalised(centre[rows] + radius[rows] * (cos * major + sin * minor))
-    return units, normalised((cos * minor - sin * major) / sky.axes), rows
+    # The step ends where it meets another template or a border.
+    closing, length = once(-total(relative * step[:, None]) / _SOFTNESS), jnp.sqrt(total(step**2))
+    passing = (closing / (jnp.maximum(centred(scaled), 0) + 1.5)).max(axis=0)
+    share = 1 / jnp.maximum(jnp.maximum(passing, length / _LONGEST_STEP), 1)
+    step, weights = (
+        step * share[None],
+        normalised(weights * jnp.maximum(1 + share[None] * (closing - residual), 0)),
+    )
+
+    after = once(values + total(slopes * step[:, None]))
+    # In a hole this is the weighted mean of the losses. On the way there, that mean would overstate it.
+    entropy = -total(weights[:count] * jnp.log(weights[:count] + 1e-12))
+    soft = entropy - jax.nn.logsumexp(-after[:count] / _SOFTNESS, axis=0)
+    depth = total([_SOFTNESS * soft, *(weights * after)[count:]])
+    # A long step may have passed templates that are not among the nearest, so its gain is not yet counted.
+    settled = share * length < _SETTLED
+    outside = jnp.where(settled[None], after, values)[count:].min(axis=0, initial=0) < -3 * _SOFTNESS
+    return step, weights, jnp.where(outside, 0, jnp.where(settled, depth, nearest))
 
 
-def _climb(axes: np.ndarray, origin: np.ndarray, end: float | np.ndarray) -> np.ndarray:
-    """From an end of the longest axis, climb to the unit whose point is locally furthest from `origin`."""
-    unit = np.zeros_like(origin)
-    unit[:, 0] = end
-    bend, pull = axes**2 - (1 - 1e-9) * axes[..., -1:] ** 2, axes * origin
-    for _ in range(8):
-        # The squared distance is convex in the unit, so a step to the direction of its gradient always gains.
-        unit = normalised(bend * unit - pull)
-    return unit
+def _solve(matrix: Float[Array, "n n probes"], right: Float[Array, "n probes"]) -> Float[Array, "n probes"]:
+    """Gauss-Jordan elimination of positive definite systems, which vectorises across the probes."""
+    table = jnp.concatenate([matrix, right[:, None]], axis=1)
+    for index in range(len(right)):
+        row = table[index, 1:] / table[index, :1]
+        is_pivot = (np.arange(len(right)) == index)[:, None, None]
+        table = once(jnp.where(is_pivot, row[None], table[:, 1:] - table[:, :1] * row[None]))
+    return table[:, 0]

@@ -2,10 +2,11 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
-from jaxcgw.banks.optimization.free_rows import FreeRows
+from jaxcgw.banks.extent import Extent
 from jaxcgw.banks.proofs.branching import rows_of
 from jaxcgw.banks.proofs.row_cells import RowProof
 from jaxcgw.banks.rows import Rows, Stacks
@@ -21,13 +22,26 @@ _SHORTER = 0.996
 _MOST_REPAIRS, _MOST_TRIES = 60, 8
 
 
+@dataclass
 class Placed:
     """Rows at their exact places and spin coordinates, repeated by the columns of `periods`."""
 
-    def __init__(self, rows: FreeRows) -> None:
-        self.extent, self.periods = rows.surface.extent, rows.periods.copy()
-        self.places: Places = rows.surface.places(rows.chart)
-        self.spins = rows.local.x[: rows.surface.orders].T.astype(float)
+    extent: Extent
+    places: Places
+    spins: np.ndarray
+    periods: np.ndarray
+
+    def cut(self, radius: float, margin: float) -> "Placed":
+        """Each row that comes within `margin` radii of the space, or the nearest if none does."""
+        while not len((stacks := self._stacks(margin * radius)).rows):
+            margin += 0.2
+        stack = np.repeat(np.arange(len(stacks.rows)), stacks.rows)
+        row, spins = (
+            np.arange(len(stack)) - (np.cumsum(stacks.rows) - stacks.rows)[stack],
+            stacks.spins[stack],
+        )
+        spins[:, :2] += (row[:, None] * stacks.stride[stack, :2])[:, : spins.shape[1]]
+        return Placed(self.extent, stacks.place[stack], spins, self.periods[:1, :1].copy())
 
     def stretch(self, factor: float) -> None:
         """Change the step along the rows, and their offsets in proportion."""
@@ -36,15 +50,19 @@ class Placed:
 
     def templates(self, reach: float) -> Rows:
         """All the templates of these rows that come within `reach` of the space."""
+        return Rows(
+            self.extent.embedding, self.extent.sub_bands(float(self.periods[0, 0])), self._stacks(reach)
+        )
+
+    def _stacks(self, reach: float) -> Stacks:
         extent, bands = self.extent, self.extent.sub_bands(float(self.periods[0, 0]))
-        if len(self.periods) > 1:
+        if len(self.periods) == extent.embedding.orders:
             points = Points(self.spins, np.ones(len(self.spins)), np.arange(len(self.spins)))
-            stacks = stacked(extent, bands, AStar(self.periods), points, self.places, reach)[0]
-        else:
-            terms = extent.embedding.terms(self.places)
-            limits = extent.limits(self.places, terms, reach * (1 + 1e-9))
-            stacks = Stacks.across_band(extent, bands, self.places, self.spins, extent.middle(terms), limits)
-        return Rows(extent.embedding, bands, rows_of(stacks, stacks.length > 0))
+            return stacked(extent, bands, AStar(self.periods), points, self.places, reach)[0]
+        terms = extent.embedding.terms(self.places)
+        limits = extent.limits(self.places, terms, reach * (1 + 1e-9))
+        stacks = Stacks.across_band(extent, bands, self.places, self.spins, extent.middle(terms), limits)
+        return rows_of(stacks, stacks.length > 0)
 
     def proof(self, radius: float) -> RowProof:
         """What measures cells against these rows, with room in the radius for the Shapiro delay."""

@@ -5,10 +5,9 @@ import math
 import numpy as np
 
 from jaxcgw.banks.optimization import row_search
-from jaxcgw.banks.optimization.free_rows import FreeRows
-from jaxcgw.banks.optimization.row_descent import measured
+from jaxcgw.banks.optimization.annealing import COLD, Settings
 from jaxcgw.banks.optimization.row_finish import SLACK, Placed
-from jaxcgw.banks.optimization.row_search import Settings
+from jaxcgw.banks.optimization.rows import RowSpace
 from jaxcgw.banks.starts.row_lattice import Layout
 from jaxcgw.banks.tiling_goals import Problem, Result, least_radius
 
@@ -19,16 +18,18 @@ _REACH = 1.1
 
 def within(problem: Problem, layout: Layout, lattice: Result, settings: Settings) -> Result | None:
     """Rows with the lattice's worst mismatch."""
-    extent, radius = problem.extent, layout.radius
-    stacks = row_search.has_deep_stacks(extent, radius) and row_search.affordable(lattice.rows, radius, True)
+    space, radius = RowSpace.of(problem.extent, layout), layout.radius
+    stacks = row_search.has_deep_stacks(space.extent, radius) and row_search.affordable(
+        lattice.rows, radius, True
+    )
     if row_search.affordable(lattice.rows, radius, share=min(settings.effort, 1) if stacks else 1):
-        placed = Placed(row_search.moved_rows(extent, layout, radius * (1 - SLACK), settings).rows)
+        placed = space.placed(row_search.moved_rows(space, radius * (1 - SLACK), settings))
     elif stacks:
-        placed = Placed(row_search.moved_stacks(extent, layout, radius * (1 - SLACK), settings).rows)
+        placed = space.placed(row_search.moved_stacks(space, radius * (1 - SLACK), settings))
     else:
         return None
     if problem.proved:
-        covered = placed.cover(radius, settings.stage("proving"))
+        covered = placed.cover(radius, settings.stage("proving").tell)
         return lattice._replace(rows=placed.templates(radius)) if covered else None
     for _ in range(_TRIES):
         result = problem.bound(placed.templates(radius), radius)
@@ -42,28 +43,28 @@ def of_size(
     problem: Problem, layout: Layout, lattice: Result, size: int, mean: bool, settings: Settings
 ) -> Result | None:
     """At most `size` templates, with the least worst mismatch or the least `mean`."""
-    extent, start = problem.extent, row_search.mean_start if mean else row_search.worst_start
+    space = RowSpace.of(problem.extent, layout)
     if not row_search.affordable(lattice.rows, layout.radius):
         return None
 
     def fullness(radius: float) -> float:
-        rows = start(extent, layout._replace(radius=max(radius, layout.least)))
-        return len(Placed(rows).templates(radius)) / size if radius >= layout.least else 2.0
+        if radius < layout.least:
+            return 2.0
+        return len(row_search.start_of(space, radius, mean).templates(radius)) / size
 
-    layout = layout._replace(radius=least_radius(fullness, layout.radius) or layout.radius)
-    if mean:
-        rows = row_search.moved_for_mean(start(extent, layout), settings)
-    else:
-        rows = row_search.moved_rows(extent, layout, layout.radius, settings).rows
-    reach = _REACH * _deepest(rows, settings)
+    radius = least_radius(fullness, layout.radius) or layout.radius
+    rows = space.placed(
+        (row_search.moved_for_mean if mean else row_search.moved_rows)(space, radius, settings)
+    )
+    reach = _REACH * _deepest(space, rows, radius, settings)
     for _ in range(_TRIES):
         for _ in range(_TRIES):
-            if 0.998 < (full := len(Placed(rows).templates(reach)) / size) <= 1:
+            if 0.998 < (full := len(rows.templates(reach)) / size) <= 1:
                 break
-            rows = rows.stretched(min(max(1.001 * full, 0.5), 2))
-        while len(Placed(rows).templates(reach)) > size and rows.period < 4 * reach:
-            rows = rows.stretched(1.02)
-        result, radius = _finished(problem, rows, settings)
+            rows.stretch(min(max(1.001 * full, 0.5), 2))
+        while len(rows.templates(reach)) > size and rows.periods[0, 0] < 4 * reach:
+            rows.stretch(1.02)
+        result, radius = _finished(problem, space, rows, radius, settings)
         if len(result.rows) <= size or radius <= reach:
             return result if len(result.rows) <= size else None
         reach = _REACH * radius
@@ -74,34 +75,40 @@ def with_mean(
     problem: Problem, layout: Layout, lattice: Result, mismatch: float, settings: Settings
 ) -> Result | None:
     """Rows with at most this mean mismatch."""
-    if not row_search.affordable(lattice.rows, layout.radius):
+    space, radius = RowSpace.of(problem.extent, layout), layout.radius
+    if not row_search.affordable(lattice.rows, radius):
         return None
 
-    def excess(rows: FreeRows) -> float:
-        return problem.mean(Placed(rows).templates(1.2 * rows.radius)) - mismatch
+    def excess(rows: Placed) -> float:
+        return problem.mean(rows.templates(1.2 * radius)) - mismatch
 
     # A short descent tells how coarse a start will end near the goal. The step along the rows does the rest.
-    for effort in (0.25 * settings.effort, settings.effort):
-        rows = row_search.mean_start(problem.extent, layout)
-        rows = row_search.moved_for_mean(rows, settings._replace(effort=effort))
-        radius = layout.radius * math.sqrt(min(mismatch / (mismatch + excess(rows)), 2))
-        layout = layout._replace(radius=max(radius, layout.least))
+    rough = space.placed(
+        row_search.moved_for_mean(space, radius, settings._replace(effort=settings.effort / 4))
+    )
+    radius = max(radius * math.sqrt(min(mismatch / (mismatch + excess(rough)), 2)), layout.least)
+    rows = space.placed(row_search.moved_for_mean(space, radius, settings))
     for _ in range(_TRIES):
         if -0.004 * mismatch < (over := excess(rows)) <= 0:
             break
         # The offsets along a row are about uniform, so they add a twelfth of the squared step, or less.
-        rows = rows.stretched(math.sqrt(np.clip(1 - 12 * (over + 0.002 * mismatch) / rows.period**2, 0.5, 2)))
-    result = _finished(problem, rows, settings)[0]
+        rows.stretch(math.sqrt(np.clip(1 - 12 * (over + 0.002 * mismatch) / rows.periods[0, 0] ** 2, 0.5, 2)))
+    result = _finished(problem, space, rows, radius, settings)[0]
     return result if problem.mean(result.rows) <= mismatch else None
 
 
-def _deepest(rows: FreeRows, settings: Settings) -> float:
-    return measured(rows, settings.rng).deepest
+def _deepest(space: RowSpace, rows: Placed, radius: float, settings: Settings) -> float:
+    """The distance at the rows' deepest hole. `radius` is a guess at it."""
+    descent = row_search.descent_of(space, rows, radius, settings)
+    inner = [descent.round(COLD, moving=False) for _ in range(3)][-1].worst * descent.loss.radius
+    return math.hypot(inner, space.flat.held(space.free))
 
 
-def _finished(problem: Problem, rows: FreeRows, settings: Settings) -> tuple[Result, float]:
+def _finished(
+    problem: Problem, space: RowSpace, rows: Placed, radius: float, settings: Settings
+) -> tuple[Result, float]:
     """The rows' templates with whatever worst mismatch they have, and their covering radius."""
-    placed, radius = Placed(rows), _deepest(rows, settings)
+    radius = _deepest(space, rows, radius, settings)
     if problem.proved:
-        radius = placed.covering_radius(radius, settings.stage("proving"))
-    return problem.bound(placed.templates(radius), radius), radius
+        radius = rows.covering_radius(radius, settings.stage("proving").tell)
+    return problem.bound(rows.templates(radius), radius), radius

@@ -2,71 +2,31 @@
 
 A lattice wastes most where the sky's two faces meet, and at the edges of the space. So first whole stacks of
 rows move, as if the spin-down had no bounds, which costs nothing for its range. Then the stacks are cut to
-the space, and each row moves by itself. Where the sky stands in for the spin-down, `row_slices` bends the
-stacks instead.
+the space, and each row moves by itself.
 """
 
 import math
-from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from functools import partial
 
 import numpy as np
 
 from jaxcgw.banks.extent import Extent
-from jaxcgw.banks.optimization.free_rows import FreeRows
-from jaxcgw.banks.optimization.row_descent import Descended, Schedule, lower_mean, lower_worst
-from jaxcgw.banks.optimization.row_slices import Bands, Slicer
-from jaxcgw.banks.optimization.surface import Surface
-from jaxcgw.banks.rows import Rows, Stacks
-from jaxcgw.banks.starts.a_star import AStar, Points
-from jaxcgw.banks.starts.near_sun import solar_reach
-from jaxcgw.banks.starts.other_ranges import Flattened
-from jaxcgw.banks.starts.row_lattice import Layout, base_points, stacked
+from jaxcgw.banks.optimization.annealing import COOL, SHORT, WARM, Settings, anneal
+from jaxcgw.banks.optimization.descent import Descent
+from jaxcgw.banks.optimization.row_finish import Placed
+from jaxcgw.banks.optimization.rows import RowSpace
+from jaxcgw.banks.rows import Rows
+from jaxcgw.banks.starts.near_sun import MOST_SOLAR, solar_margins, solar_reach
 from jaxcgw.banks.starts.unrolling import Unrolled
-from jaxcgw.numerics.optimizers import Optimizer
 
 MOST_ROWS = {1: 0, 2: 100_000, 3: 100_000, 4: 60_000, 5: 1500, 6: 100}
 """By the number of dimensions, the most rows of a lattice that are optimised. Holes multiply with those."""
 
-_MOST_PHASES = 100_000
-"""Where the phase is not linear, the most rows times nodes."""
-_MOST_SOLAR = 0.6
-"""If the Shapiro delay can take this share of the radius, the Sun needs the lattice's finer tiers."""
 _DEEP = 5.0
 """With a range of spin-down of this many radii, stacks are worth moving whole."""
-_SLICING_EFFORT = 0.5
-"""Bending stacks takes over twice the time, and saves a few percent. A lower effort does without."""
-
-# These were tuned on all-sky searches of 1 to 20 days.
-_PLAIN_START = (0.98, 0.1)
-"""The lattice's radius as a share of the goal, and the overlap of its faces."""
-_STARTS = Schedule(8, 5, (1.0, 0.2), (0.04, 0.004))
-_STACKS = Schedule(16, 5, (2.0, 0.3), (0.08, 0.003))
-_ROWS = Schedule(9, 5, (1.5, 0.15), (0.04, 0.0015), linear=(25, 15))
-"""At a rate of 3 the rows overshoot, and the lattice's order is lost."""
-_SLICED_ROWS = Schedule(28, 5, (1.3, 0.06), (0.015, 0.0007), linear=(25, 20), steady=0.75, momentum=0.7)
-_MEAN = Schedule(15, 10, (4.0, 0.3), damping=0.3)
 _MOST_STARTS = 24
 _MARGIN = 0.43
 """Rows are kept that come within this share of the radius of the space."""
-
-
-class Settings(NamedTuple):
-    """How to optimise, and whom to tell the stage and how much of it is done."""
-
-    optimizer: Optimizer
-    effort: float
-    rng: np.random.Generator
-    progress: Callable[[str, float], None]
-
-    def scaled(self, schedule: Schedule, rows: int) -> Schedule:
-        """A schedule for this effort. Few rows are given up to three times as long, and many rows less."""
-        longer = min((5000 / rows) ** (0.5 if rows < 5000 else 0.1), 3)
-        return schedule._replace(rounds=max(4, round(schedule.rounds * self.effort * longer)))
-
-    def stage(self, name: str, index: int = 0, count: int = 1) -> Callable[[float], None]:
-        """What reports on one of `count` equal parts of a stage."""
-        return lambda done: self.progress(name, (index + done) / count)
 
 
 def affordable(lattice: Rows, radius: float, whole_stacks: bool = False, share: float = 1.0) -> bool:
@@ -76,11 +36,9 @@ def affordable(lattice: Rows, radius: float, whole_stacks: bool = False, share: 
     rows = 3 * len(stacks.rows) if whole_stacks else stacks.rows.sum()
     if rows > share * MOST_ROWS[min(embedding.orders + embedding.space_axes, 6)]:
         return False
-    if embedding.nodes is not None:
-        return rows * len(embedding.nodes.time) <= _MOST_PHASES
-    return (
-        sky is None or sky.sun is None or solar_reach(sky, stacks.place, radius).max() < _MOST_SOLAR * radius
-    )
+    if sky is None or sky.sun is None or embedding.nodes is not None:
+        return True
+    return solar_reach(sky, stacks.place, radius).max() < MOST_SOLAR * radius
 
 
 def has_deep_stacks(extent: Extent, radius: float) -> bool:
@@ -90,120 +48,81 @@ def has_deep_stacks(extent: Extent, radius: float) -> bool:
     return linear_sky and embedding.orders == 2 and 2 * extent.half[1] * extent.matrix[1, 1] > _DEEP * radius
 
 
-def endless_start(
-    extent: Extent, layout: Layout, share: float, overlap: float, rng: np.random.Generator | None = None
-) -> FreeRows:
-    """One row of each stack of a lattice that has a `share` of the radius, and is trimmed past covering.
-
-    With `rng`, each of the sky's faces has a lattice of its own, and no symmetry is left to hold a descent.
-    """
-    embedding, flat, surface = extent.embedding, Flattened.of(extent), Surface(extent, endless=True)
-    orders, radius = embedding.orders, math.sqrt(layout.radius**2 - flat.held(layout.free) ** 2)
-    star = AStar.covering(orders + 2 * (embedding.sky is not None) + layout.free, share * radius)
-    origins = None if rng is None else rng.random((2, len(star.generator))) @ star.generator.T
-    points, places = base_points(extent, flat, star, overlap=overlap, origins=origins)
-    if not len(places):
-        points, places = base_points(extent, flat, star)
-    chart = surface.chart(places, points.x[:, :orders])
-    rows = FreeRows.at(surface, chart, star.generator[:orders, :orders], layout.radius)
-    return rows if rng is None else rows.stretched(1 / share).stepped(0.05 * rng.normal(size=chart.shape))
-
-
-def stacks_of(endless: FreeRows, reach: float) -> Stacks:
-    """The stacks that these rows repeat into, as far as they come within `reach` of the space."""
-    surface, orders = endless.surface, endless.surface.orders
-    points = Points(endless.chart[:orders].T, np.ones(len(endless)), np.arange(len(endless)))
-    bands, places = surface.extent.sub_bands(endless.period), surface.places(endless.chart)
-    return stacked(surface.extent, bands, AStar(endless.periods), points, places, reach)[0]
-
-
-def cut(endless: FreeRows, margin: float) -> FreeRows:
-    """Each row of the stacks that comes within `margin` radii of the space, or the nearest if none does."""
-    while not len((stacks := stacks_of(endless, margin * endless.radius)).rows):
-        margin += 0.2
-    stack = np.repeat(np.arange(len(stacks.rows)), stacks.rows)
-    row, spins = np.arange(len(stack)) - (np.cumsum(stacks.rows) - stacks.rows)[stack], stacks.spins[stack]
-    spins[:, :2] += (row[:, None] * stacks.stride[stack, :2])[:, : spins.shape[1]]
-    surface = Surface(endless.surface.extent)
-    return FreeRows.at(
-        surface, surface.chart(stacks.place[stack], spins), endless.periods[:1, :1], endless.radius
+def descent_of(
+    space: RowSpace, rows: Placed, radius: float, settings: Settings, mean: bool = False, size: int = 0
+) -> Descent:
+    """A descent from these rows, for the worst mismatch or else the `mean`."""
+    embedding = space.extent.embedding
+    return Descent(
+        space.loss(radius, rows.periods),
+        space.points(rows.places, rows.spins),
+        settings.optimizer,
+        settings.rng,
+        population=partial(space.uniform, rows.periods[0, 0]) if mean else None,
+        mean=mean,
+        size=size,
+        margins=None
+        if embedding.sky is None or embedding.nodes is not None
+        else partial(solar_margins, embedding.sky),
     )
 
 
-def moved_stacks(extent: Extent, layout: Layout, goal: float, settings: Settings) -> Descended:
-    """The best of some random starts, with holes as deep as `goal`.
+def moved_stacks(space: RowSpace, radius: float, settings: Settings) -> Descent:
+    """The best of some random starts, with holes as deep as the radius.
 
     They differ by several percent on a small sky, where the seam between the faces is much of the whole.
     """
-    sky, rng, size = extent.embedding.sky, settings.rng, len(endless_start(extent, layout, 1.0, 0.0))
+    extent, rng, size = space.extent, settings.rng, len(space.lattice(radius, 0.0).places)
+    sky = extent.embedding.sky
     assert sky is not None
     # Unrolling crowds the points, and a small sky needs up to a tenth more than a plane of its area.
     crowding = 2 * Unrolled.of(sky).area / sky.area() if sky.whole else 1.0
     share = math.sqrt(crowding / (1 + min(1.7 / math.sqrt(size), 0.12)))
     # The longer the stacks, the less a start costs beside moving their rows.
-    worth = max(1500 / size, extent.half[1] * extent.matrix[1, 1] / layout.radius / 2)
+    worth = max(1500 / size, extent.half[1] * extent.matrix[1, 1] / radius / 2)
     count = max(round(settings.effort * min(worth, size / 10, _MOST_STARTS)), 1)
 
-    def starts() -> Iterator[FreeRows]:
-        for index in range(count):
-            wider, overlap = rng.uniform(-1, 1, 2) * (min(0.2 / math.sqrt(size), 0.02), 0.15) * (index > 0)
-            yield endless_start(extent, layout, share + wider, overlap, rng)
+    def trial(index: int) -> Descent:
+        wider, overlap = rng.uniform(-1, 1, 2) * (min(0.2 / math.sqrt(size), 0.02), 0.15) * (index > 0)
+        stacks = space.lattice((share + wider) * radius, overlap, rng)
+        descent = descent_of(space, stacks, radius, settings, size=round(1.3 * size))
+        descent.loss = descent.loss.stretched(1 / (share + wider))
+        descent.shake(0.05)
+        part = settings.stage("trying starts").between(index / count, (index + 1) / count)
+        return anneal(descent, WARM, SHORT, part, to_radius=True) if count > 1 else descent
 
-    return _best_of(list(starts()), goal, settings)
-
-
-def _best_of(starts: list[FreeRows], goal: float, settings: Settings) -> Descended:
-    """The start that needs the fewest rows, after a short descent of each and a long one of a few."""
-
-    def ranked(tried: list[FreeRows], schedule: Schedule, stage: str) -> list[Descended]:
-        schedule = schedule._replace(rounds=max(5, round(schedule.rounds * min(settings.effort, 1))))
-        results = [
-            lower_worst(
-                rows,
-                schedule,
-                settings.optimizer,
-                settings.rng,
-                settings.stage(stage, index, len(tried)),
-                goal,
-            )
-            for index, rows in enumerate(tried)
-        ]
-        return sorted(results, key=lambda one: len(one.rows) / np.linalg.det(one.rows.periods) * one.depth**4)
-
-    best = ranked(starts, _STARTS, "trying starts")[: 1 + len(starts) // 8]
-    return ranked([one.rows for one in best], _STACKS, "moving directions")[0]
+    best = min(map(trial, range(count)), key=lambda one: count > 1 and one.needed(radius))
+    return _annealed(best, settings.stage("moving directions"))
 
 
-def moved_rows(extent: Extent, layout: Layout, goal: float, settings: Settings) -> Descended:
-    """Rows whose holes are as deep as `goal`."""
-    schedule = _ROWS
-    if not has_deep_stacks(extent, layout.radius):
-        rows = worst_start(extent, layout)
-    elif settings.effort >= _SLICING_EFFORT and (bands := Bands.of(extent)).steep:
-        rows, schedule = _sliced(bands, layout.radius, goal, settings), _SLICED_ROWS
+def moved_rows(space: RowSpace, radius: float, settings: Settings) -> Descent:
+    """Rows whose holes are as deep as the radius."""
+    if has_deep_stacks(space.extent, radius):
+        rows, first = space.placed(moved_stacks(space, radius, settings)).cut(radius, _MARGIN), COOL
     else:
-        rows = cut(moved_stacks(extent, layout, 0.997 * goal, settings).rows, _MARGIN)
-    schedule, done = settings.scaled(schedule, len(rows)), settings.stage("moving rows")
-    return lower_worst(rows, schedule, settings.optimizer, settings.rng, done, goal, resize=True)
+        rows, first = start_of(space, radius, False), WARM
+    return _annealed(descent_of(space, rows, radius, settings), settings.stage("moving rows"), first)
 
 
-def _sliced(bands: Bands, radius: float, goal: float, settings: Settings) -> FreeRows:
-    starts = [bands.start(radius, settings.rng) for _ in range(round(settings.effort * _MOST_STARTS))]
-    slicer = Slicer(bands, settings.optimizer, settings.rng)
-    return slicer.rows(_best_of(starts, goal, settings).rows, settings.stage("bending stacks"))
+def start_of(space: RowSpace, radius: float, mean: bool) -> Placed:
+    """About as many rows of a lattice as will reach its radius once they are moved.
+
+    For the `mean`, they are the rows that lie in the space, since those outside do little for it.
+    """
+    return (
+        space.lattice(radius, 0.0).cut(radius, 1e-6)
+        if mean
+        else space.lattice(0.98 * radius, 0.1).cut(radius, _MARGIN)
+    )
 
 
-def worst_start(extent: Extent, layout: Layout) -> FreeRows:
-    """About as many rows of a lattice as will reach its radius once they are moved."""
-    return cut(endless_start(extent, layout, *_PLAIN_START), _MARGIN)
+def moved_for_mean(space: RowSpace, radius: float, settings: Settings) -> Descent:
+    """The rows of a lattice with this radius, moved to a lower mean mismatch."""
+    descent = descent_of(space, start_of(space, radius, True), radius, settings, mean=True)
+    return _annealed(descent, settings.stage("moving rows"))
 
 
-def mean_start(extent: Extent, layout: Layout) -> FreeRows:
-    """The rows of a lattice that lie in the space. Those outside it do little for the mean."""
-    return cut(endless_start(extent, layout, 1.0, 0.0), 1e-6)
-
-
-def moved_for_mean(rows: FreeRows, settings: Settings) -> FreeRows:
-    """The same number of rows, with a lower mean mismatch."""
-    schedule = settings.scaled(_MEAN, len(rows))
-    return lower_mean(rows, schedule, settings.optimizer, settings.rng, settings.stage("moving rows"))
+def _annealed(descent: Descent, settings: Settings, first: float = WARM) -> Descent:
+    # A round's cost grows with the rows, so many rows get fewer.
+    rounds = round(settings.effort * np.clip(10 * (2500 / len(descent)) ** 0.3, 12, 24))
+    return anneal(descent, first, max(rounds, SHORT), settings, to_radius=not descent.method.mean)

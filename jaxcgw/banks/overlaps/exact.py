@@ -24,9 +24,9 @@ from jaxcgw.model.observation import Observation
 from jaxcgw.model.sky import Vector, direction
 from jaxcgw.model.source import Source
 from jaxcgw.model.wave import Wave
-from jaxcgw.numerics.batching import once
 from jaxcgw.numerics.elementary import TAU, safe_sqrt
 from jaxcgw.numerics.loops import reversible
+from jaxcgw.support.backend import once
 
 _NEWTON_STEPS = 2
 _LONGEST_STEP = 0.3

@@ -8,23 +8,21 @@ is a scalar product of five components. The detector's are tabulated at the node
 """
 
 import math
-import operator
-from collections.abc import Iterable, Sequence
-from functools import reduce
-from typing import TypeVar
+from collections.abc import Sequence
+from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
 from jaxcgw.model.observation import Observation
 from jaxcgw.model.sky import Vector
-from jaxcgw.numerics.batching import once
 from jaxcgw.numerics.elementary import FULL, cos_sin
+from jaxcgw.numerics.loops import total
+from jaxcgw.support.backend import once
 from jaxcgw.support.checks import array_module
 from jaxcgw.support.types import AnyArray
-
-_Term = TypeVar("_Term", bound=AnyArray)
 
 _SINGLE_TERMS = 6
 """The terms of `cos_sin` that reach the rounding error of float32."""
@@ -57,7 +55,14 @@ def inner(
     a: Float[AnyArray, "5 *batch"], b: Float[AnyArray, "5 *batch"], gram: Float[AnyArray, "5 5"]
 ) -> Float[AnyArray, "*batch"]:
     """The mean over the data of the product of two tensors' patterns. `gram` is that of the components."""
-    return total(a * array_module(b, gram).tensordot(gram, b, 1))
+    return total(a * product(gram, b))
+
+
+def product(matrix: Float[AnyArray, "*rows terms"], vectors: Float[AnyArray, "terms *batch"]) -> Any:
+    """A matrix times a batch of vectors, to the full precision of their type."""
+    if array_module(matrix, vectors) is np:
+        return np.tensordot(matrix, vectors, 1)
+    return jnp.tensordot(matrix, vectors, 1, precision=_PRECISION)
 
 
 def orthonormal(
@@ -75,13 +80,8 @@ def at_nodes(table: Float[Array, "terms nodes"], factors: Float[AnyArray, "terms
     column = (-1, *[1] * (factors.ndim - 1))
     factors = once(factors.astype(table.dtype))
     if len(table) > 3:
-        return jnp.tensordot(table.T, factors, 1, precision=_PRECISION)
+        return product(table.T, factors)
     return total(row.reshape(column) * one[None] for row, one in zip(table, factors, strict=True))
-
-
-def total(terms: Iterable[_Term]) -> _Term:
-    """The sum over a short first axis, as additions that XLA fuses with their neighbours."""
-    return reduce(operator.add, terms)  # pyright: ignore[reportArgumentType]
 
 
 def overlaps(

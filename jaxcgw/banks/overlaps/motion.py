@@ -16,9 +16,9 @@ from jaxtyping import Float
 from jaxcgw.banks.overlaps.kernel import detector_tensor
 from jaxcgw.geometry.sky import Maximize
 from jaxcgw.model.observation import Observation, Place, noise_weights
-from jaxcgw.numerics.batching import once
 from jaxcgw.numerics.loops import reversible
 from jaxcgw.numerics.quadrature import Quadrature
+from jaxcgw.support.backend import once
 from jaxcgw.support.types import Scalar
 
 BEAM_HARMONICS = 4

@@ -8,9 +8,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxcgw.banks.overlaps.kernel import dyad, inner, orthonormal, plus_and_cross
+from jaxcgw.banks.overlaps.kernel import dyad, inner, orthonormal, plus_and_cross, product
 from jaxcgw.model.sky import Vector
-from jaxcgw.numerics.batching import once
+from jaxcgw.numerics.loops import total
+from jaxcgw.support.backend import once
 from jaxcgw.support.checks import array_module
 from jaxcgw.support.types import AnyArray
 
@@ -30,6 +31,14 @@ def plane_at(n: Float[AnyArray, "3 *batch"], gram: Float[AnyArray, "5 5"]) -> Fl
     """Orthonormal tensors for the polarisations from direction `n`."""
     tensors = plus_and_cross(*transverse(n))
     return orthonormal(tensors if array_module(tensors) is np else once(tensors), gram)
+
+
+def beam_coordinates(
+    plane: Float[AnyArray, "2 5 *batch"], forms: Float[AnyArray, "axes 5 5"]
+) -> Float[AnyArray, "axes *batch"]:
+    """Coordinates in which two planes differ by about the r.m.s. sine of the angles between them."""
+    outer = total(axis[:, None] * axis[None] for axis in plane)
+    return product(forms.reshape(-1, 25), outer.reshape(25, *plane.shape[2:]))
 
 
 def eigenvalues(matrix: Symmetric) -> tuple[AnyArray, AnyArray]:

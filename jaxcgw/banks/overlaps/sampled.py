@@ -16,7 +16,7 @@ from scipy.spatial import KDTree
 
 from jaxcgw.banks.overlaps.gauss import CHEBYSHEV_POINTS, chebyshev_sizes, gauss_rule, greatest, order_for
 from jaxcgw.banks.overlaps.motion import BEAM_HARMONICS, sample
-from jaxcgw.banks.overlaps.planes import plane_at
+from jaxcgw.banks.overlaps.planes import beam_coordinates, plane_at
 from jaxcgw.banks.starts.stochastic import spaced_points
 from jaxcgw.geometry.ellipsoid import Ellipsoid, contracted
 from jaxcgw.geometry.region import Region
@@ -186,7 +186,8 @@ class SampledSky:
         """Points whose distances are about the sines of the angles between the directions' signals."""
         if self.maximize != "fstat":
             return units * self.sky.axes[None]
-        return np.hstack([units * self.sky.axes[None], self._projectors(units) @ self._beam_axes])
+        beam = beam_coordinates(plane_at(self.sky.frame.T @ units.T, self.means.gram), self.beam_forms)
+        return np.hstack([units * self.sky.axes[None], beam.T])
 
     def nearest(self, templates: np.ndarray, count: int) -> "Neighbours":
         """A look-up of the `count` templates that are nearest to any unit."""
@@ -206,17 +207,14 @@ class SampledSky:
                 "use a smaller region, min_ff, f0 or duration"
             )
 
-    def _projectors(self, units: np.ndarray) -> Float[np.ndarray, "count 15"]:
-        """Each plane of patterns. Two differ by the r.m.s. sine of the angles between their planes."""
-        plane = plane_at(self.sky.frame.T @ units.T, self.means.gram)
-        a, b = np.linalg.inv(self.whitener).T @ plane
-        i, j = np.triu_indices(5)
-        return ((a[i] * a[j] + b[i] * b[j]) * np.where(i == j, 0.5, math.sqrt(0.5))[:, None]).T
-
     @cached_property
-    def _beam_axes(self) -> Float[np.ndarray, "15 axes"]:
-        """The projectors' principal components over the region."""
-        return np.linalg.eigh(np.cov(self._projectors(self.sky.spiral(500)).T))[1][:, -_BEAM_AXES:]
+    def beam_forms(self) -> Float[np.ndarray, "axes 5 5"]:
+        """For `beam_coordinates`: the principal components, over the region, of the planes' projectors."""
+        undo = np.linalg.inv(self.whitener).T
+        plane = undo @ plane_at(self.sky.frame.T @ self.sky.spiral(500).T, self.means.gram)
+        projectors = np.einsum("pin,pjn->ijn", plane, plane).reshape(25, -1)
+        components = np.linalg.eigh(np.cov(projectors))[1][:, -_BEAM_AXES:].T.reshape(-1, 5, 5)
+        return undo.T @ components @ undo / 2
 
 
 class Neighbours(NamedTuple):

@@ -22,6 +22,7 @@ from jaxcgw.geometry.ellipsoid import lengths, normalised
 _CELLS_AT_ONCE = 8192
 _CELLS_IN_A_CALL = 256
 _TEMPLATES = 6
+_SEEDS = 64
 _QUADRATURE = 2e-4
 """The error allowed in an overlap, as a share of the squared depth. It adds 0.04% to the depth."""
 _ROUNDING = 1e-7
@@ -192,11 +193,13 @@ class DepthBounds:
         answers = [bound_cells(self.nodes, Query(*(one[..., part] for one in fields))) for part in parts]
         return Answer(*(np.concatenate(column, axis=-1)[..., :size] for column in zip(*answers, strict=True)))
 
-    def at(self, units: np.ndarray, goal: float) -> np.ndarray:
-        """The depths of single directions, at the highest frequency."""
+    def at(self, units: np.ndarray, goal: float, frequency: np.ndarray | float = 1.0) -> np.ndarray:
+        """The depths of single directions, at these shares of the highest frequency."""
         polar = np.arctan2(np.hypot(units[:, 1], units[:, 2]), units[:, 0])
         centre = np.column_stack([polar, np.arctan2(units[:, 2], units[:, 1])])
-        return self.over(Boxes(centre, np.full_like(centre, 1e-12), np.ones_like(centre)), goal).depth
+        return self.over(
+            Boxes(centre, np.full_like(centre, 1e-12), frequency * np.ones_like(centre)), goal
+        ).depth
 
 
 def _deepest_sampled(model: SampledSky, templates: np.ndarray, units: np.ndarray) -> float:
@@ -214,11 +217,14 @@ def certify_fstat(
     expected = _deepest_sampled(model, templates, seeds)
     bounds = DepthBounds(model, templates, goal if expected / 2 < goal < 2 * expected else expected)
     greatest = Maximum(tolerance, goal)
-    seeds = seeds[np.argsort(-bounds.at(seeds, math.inf))[:64]]
+    seeds = seeds[np.argsort(-bounds.at(seeds, math.inf))[:_SEEDS]]
     greatest.see(bounds.at(seeds, 0.0), seeds)
 
-    def settle(_: Boxes, found: BoxBounds) -> np.ndarray:
-        greatest.see(found.depth, found.centres)
+    def settle(boxes: Boxes, found: BoxBounds) -> np.ndarray:
+        # A large box has one set of weights for all polarisations, which can overstate its centre's depth.
+        deeper = np.argsort(-found.depth)[: min(np.count_nonzero(found.depth > greatest.reached), _SEEDS)]
+        if len(deeper):
+            greatest.see(bounds.at(found.centres[deeper], 0.0, boxes.band[deeper, 1:]), found.centres[deeper])
         return greatest.settle(found.bound, found.sides.max(axis=0) < 1e-5 * greatest.reached)
 
     _branch(bounds, Boxes(), settle, lambda: greatest.reached)

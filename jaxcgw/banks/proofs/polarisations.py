@@ -18,11 +18,12 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxcgw.banks.overlaps.kernel import at_nodes, climb, overlaps, power_series, total
+from jaxcgw.banks.overlaps.kernel import at_nodes, climb, overlaps, power_series
 from jaxcgw.banks.overlaps.planes import Symmetric, eigenvalues, plane_at, turning_at
 from jaxcgw.banks.overlaps.sampled import MOST_OFFSET, Nodes
-from jaxcgw.numerics.batching import once
 from jaxcgw.numerics.elementary import TAU
+from jaxcgw.numerics.loops import total
+from jaxcgw.support.backend import once
 from jaxcgw.support.types import AnyArray
 
 _MOVES = 48

@@ -16,6 +16,9 @@ from jaxcgw.geometry.shapiro import LEAST_GAP
 Near = Callable[[np.ndarray, float], Bool[np.ndarray, " units"]]
 """Whether some units may be within a distance of a part of the sky."""
 
+MOST_SOLAR = 0.6
+"""If the Shapiro delay can take this share of the radius, the Sun needs finer templates of its own."""
+
 _ABERRATION = 1.001
 """No chord between directions is longer than this times that between their units."""
 _OFF_ECLIPTIC = 3e-4
@@ -75,6 +78,15 @@ def solar_reach(
     apart = lengths(np.maximum(abs(units - middle) - radius / sky.axes, 0)) / _ABERRATION
     other = np.maximum(sun.gap(directions, chord), apart - sun.length / 2 - _OFF_ECLIPTIC)
     return sun.error(other, sun.gap(directions), chord)
+
+
+def solar_margins(
+    sky: Ellipsoid, points: Float[np.ndarray, "coordinates count"], radius: float
+) -> np.ndarray:
+    """The share of the squared radius that the Shapiro delay may take, about points that begin with units."""
+    if sky.sun is None:
+        return np.zeros(points.shape[1])
+    return 1 - (1 - np.minimum(solar_reach(sky, points[:3].T, radius) / radius, MOST_SOLAR)) ** 2
 
 
 def finer_tiers(sky: Ellipsoid, wanted: float, radius: float, period: float) -> list[Tier]:

@@ -73,6 +73,10 @@ class Flattened(NamedTuple):
             0.5 + abs(np.linalg.solve(self.matrix[:free, :free], self.matrix[:free, free:])).sum(axis=1) / 2
         )
 
+    def coordinates(self, fractions: Float[np.ndarray, "points others"], free: int) -> np.ndarray:
+        """The inverse of `fractions`, for the first `free` ranges."""
+        return ((fractions - self.middle) / self.width)[:, self.order[:free]] @ self.matrix[:free, :free].T
+
     def fractions(self, x: Float[np.ndarray, "points free"]) -> Float[np.ndarray, "points others"]:
         """The fractions of the ranges at these coordinates."""
         free, result = x.shape[1], np.zeros((len(x), len(self.order)))

@@ -10,7 +10,6 @@ from functools import cache
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from jaxcgw.banks.optimization.resizing import by_area, resized, voronoi_cells
 from jaxcgw.banks.starts.nodes import best_lattices
 from jaxcgw.geometry.ellipsoid import Ellipsoid, dots, lengths, normalised
 from jaxcgw.numerics.arcs import arc_angle, arc_length
@@ -30,6 +29,7 @@ def starts_for(sky: Ellipsoid, size: int) -> list[Start]:
     if sky.whole and thickness > 0.9 * length and 3 < size <= _FEW:
         return [symmetric]
     suitable = {
+        line: sky.whole and width < 1,
         sheet: sky.whole and thickness < 0.65,
         rings: sky.whole and thickness > 0.4,
         two_sheets: sky.whole and thickness > 0.4 and width > max(2, length / 10),
@@ -37,6 +37,14 @@ def starts_for(sky: Ellipsoid, size: int) -> list[Start]:
         scattered: size < _SMALL,
     }
     return [start for start, suits in suitable.items() if suits]
+
+
+def line(sky: Ellipsoid, size: int, rng: np.random.Generator) -> np.ndarray:
+    """One row along a needle, closer together where that is wider."""
+    x = np.linspace(-1, 1, 1001)
+    density = np.maximum(1 - (1 - x**2) * (sky.axes[1:] @ sky.axes[1:]), 0.1) ** -0.5
+    along = np.interp((np.arange(size) + 0.5) / size, (np.cumsum(density) - density / 2) / density.sum(), x)
+    return sky.lift(np.column_stack([along * sky.axes[0], 0 * along]))
 
 
 def sheet(sky: Ellipsoid, size: int, rng: np.random.Generator) -> np.ndarray:
@@ -171,14 +179,38 @@ def trimmed_lattice(sky: Ellipsoid, size: int, rng: np.random.Generator) -> np.n
     """A slightly stretched lattice that covers the patch, without the nodes that do least for it."""
     lattices = best_lattices(sky.scaled(1 - rng.uniform(0, 0.03)))
     lattice = lattices[0] if rng.random() < 0.7 else lattices[rng.integers(len(lattices))]
-    return resized(sky, lattice.units(), size, rng)
+    templates = lattice.units()
+    samples, areas = _by_area(sky, len(templates), rng)
+    while (excess := len(templates) - size) > 0:
+        # A few go at a time, as their neighbours inherit their work.
+        order = np.argsort(_voronoi_cells(sky, templates, samples, areas)[0])
+        templates = np.delete(templates, order[: math.ceil(excess / 4)], 0)
+    return templates
 
 
 def scattered(sky: Ellipsoid, size: int, rng: np.random.Generator) -> np.ndarray:
     """Random templates, evened out by moving each to the middle of what it serves."""
-    samples, areas = by_area(sky, size, rng)
+    samples, areas = _by_area(sky, size, rng)
     chosen = np.searchsorted(np.cumsum(areas) / areas.sum(), (np.arange(size) + rng.random(size)) / size)
     templates = samples[np.minimum(chosen, len(samples) - 1)]
     for _ in range(10):
-        templates = sky.project(templates * sky.axes + 1.6 * voronoi_cells(sky, templates, samples, areas)[1])
+        templates = sky.project(
+            templates * sky.axes + 1.6 * _voronoi_cells(sky, templates, samples, areas)[1]
+        )
     return templates
+
+
+def _by_area(sky: Ellipsoid, size: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """Enough samples for `size` templates, and the area that each stands for."""
+    samples = sky.spiral(500 + 25 * size, rng.random(2))
+    return samples, sky.magnification(samples)
+
+
+def _voronoi_cells(
+    sky: Ellipsoid, templates: np.ndarray, samples: np.ndarray, areas: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each Voronoi cell's area, and the way from its template to its centroid."""
+    nearest = sky.tree(templates).query(samples * sky.axes)[1]
+    offsets = (samples - templates[nearest]) * sky.axes
+    area, *moments = (np.bincount(nearest, areas * part, len(templates)) for part in (1, *offsets.T))
+    return area, np.column_stack(moments) / np.maximum(area, 1e-300)[:, None]

@@ -20,8 +20,8 @@ from jaxcgw.detection.line_robust import LineRobust
 from jaxcgw.detection.resampling import Layout
 from jaxcgw.detection.rows import row_power
 from jaxcgw.model.source import Source
-from jaxcgw.numerics.compilation import quick_jit, serial_jit
 from jaxcgw.numerics.sharding import replicate, share_out
+from jaxcgw.support.backend import jit
 
 _LAST_ROW = 2**31 - 1
 _SEGMENTS_AT_ONCE = 10
@@ -89,7 +89,7 @@ def _step(items: Any, index: Array) -> Any:
     return jax.tree.map(lambda leaf: leaf[index], items)
 
 
-@quick_jit(2, 3)
+@jit(2, 3, serial=True, quick=True)
 def loudest_rows(data: Sampled, work: Any, layout: Layout, setup: Setup) -> Int[Array, " columns"]:
     """The largest key in each column, for work of (start, step, `Columns`) in one coherent segment."""
     columns = jnp.arange(layout.fft_length or 0, dtype=np.int32)
@@ -106,7 +106,7 @@ def loudest_rows(data: Sampled, work: Any, layout: Layout, setup: Setup) -> Int[
     return _on_each_device(loop, data, work, setup).max(axis=0)
 
 
-@quick_jit(2, 3)
+@jit(2, 3, serial=True, quick=True)
 def coarse_rows(data: Sampled, work: Any, layout: Layout, setup: Setup) -> Array:
     """2F along rows, for work of (start, step), whose three axes lead the result."""
 
@@ -154,7 +154,7 @@ class Chunks(NamedTuple):
     copies: int
 
 
-@serial_jit(2, 3)
+@jit(2, 3, serial=True)
 def loudest_sums(table: Array, work: Any, chunks: Chunks, setup: Setup) -> Int[Array, " columns"]:
     """The largest key in each column, for work of (`Shifts`, `Columns`) on a table of coarse rows."""
 

@@ -18,6 +18,7 @@ from jaxcgw.pipeline.checkpoint import Checkpointed
 from jaxcgw.pipeline.rows.bands import Reception
 from jaxcgw.pipeline.rows.blocks import Loudest, Searcher
 from jaxcgw.pipeline.rows.strips import Strips
+from jaxcgw.support.backend import on_cpu
 
 MOST_THREADS = 4
 """Each holds a cache of its own. On more cores, run several jobs or make each core a device."""
@@ -148,9 +149,9 @@ class Schedule(NamedTuple):
             with jax.enable_x64(True):  # the caller may have set it for its own thread alone
                 return searcher.search(*self.block(block))
 
-        on_cpu = searcher.setup.mesh is None and jax.default_backend() == "cpu"
+        threaded = searcher.setup.mesh is None and on_cpu()
         for results in _in_order(
-            search, range(maxima.done, self.total), min(_cores(), MOST_THREADS) if on_cpu else 1
+            search, range(maxima.done, self.total), min(_cores(), MOST_THREADS) if threaded else 1
         ):
             for found in results:
                 maxima.add(found, (found.slot - self.strips.slots[0]) // self._place_slots)

@@ -15,9 +15,9 @@ from jaxcgw.geometry.region import unit_vectors
 from jaxcgw.model.observation import Observation, Place
 from jaxcgw.model.source import Source
 from jaxcgw.model.wave import Wave
-from jaxcgw.numerics.compilation import quick_jit
 from jaxcgw.numerics.elementary import TAU
 from jaxcgw.pipeline.geometry import BEAM_METRIC
+from jaxcgw.support.backend import jit
 
 LONGEST_GROUP = 14_400.0
 """Seconds of data that two Gauss nodes stand for. They give a daily wave's variance to 0.4%."""
@@ -101,7 +101,7 @@ class Segment(NamedTuple):
         return covering_centres(points, radius), frequency, doppler
 
 
-@quick_jit()
+@jit(serial=True, quick=True)
 def _fit(rows: Source, segment: Segment) -> tuple[Array, Array, Array]:
     x = segment.times - segment.weights @ segment.times
     to_slope = segment.weights * x / jnp.maximum(segment.weights @ x**2, 1e-300)

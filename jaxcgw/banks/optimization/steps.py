@@ -1,0 +1,124 @@
+"""One round of the optimiser, compiled: in each step the probes climb, and then optax moves the templates."""
+
+import math
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Float
+
+from jaxcgw.banks.optimization.holes import Holes, Probes, Table, climbed, measured
+from jaxcgw.banks.optimization.loss import Loss, Points
+from jaxcgw.numerics.loops import in_chunks, total
+from jaxcgw.numerics.optimizers import Optimizer
+from jaxcgw.support.backend import jit, within_cache
+
+PROBES_AT_ONCE = 256
+
+_STEPS, _UPDATES = 5, 10
+"""Steps in a round, and the optimiser's updates in a step. Those reuse its gradients, so are cheap."""
+_FULL_RATE = 0.05
+"""Updates shrink with the temperature, and are the optimiser's own at this one."""
+_LONGEST_MOVE = 0.25
+"""Radii in a step. Templates that went further would outrun their probes."""
+_CURVATURE = 1.0
+
+
+class Method(NamedTuple):
+    """How templates are moved: whether their probes climb, and whether the mean loss counts or the worst."""
+
+    optimizer: Optimizer
+    climbing: bool
+    mean: bool
+
+
+@jit(0)
+def first_state(optimizer: Optimizer, steps: Array) -> Any:
+    """The optimiser's state before its first update."""
+    return optimizer.init(steps)
+
+
+@jit(0, serial=True, quick=True)
+def run_round(
+    method: Method,
+    loss: Loss,
+    table: Table,
+    probes: Probes,
+    state: Any,
+    size: int,
+    temperature: float,
+    moving: bool,
+) -> tuple[Any, Points, Probes, tuple[Array, ...], Array]:
+    """The state, templates and probes after a round; its `Reading`; and whether its steps were finite."""
+    count, room = probes.points.shape[1], table.points.shape[1]
+    # The soft maximum is a quadratic penalty on what lies above a level. The more holes, the wider it is.
+    each = math.factorial(loss.dimensions) if method.climbing else count / room
+    width, rate = jnp.float32(temperature * each / 4), jnp.float32(temperature / _FULL_RATE)
+
+    def step(_: int, carry: tuple) -> tuple:
+        state, points, probes, _, finite = carry
+        read = partial(climbed if method.climbing else measured, loss, table._replace(points=points))
+        probes, holes = jax.tree.map(_finite, in_chunks(read, probes, within_cache(PROBES_AT_ONCE)))
+        # The probes in one hole share its weight.
+        bucket, counted = (holes.label >> 8) % (4 * count), jnp.ones(count, jnp.float32)
+        if method.climbing:
+            counted /= jnp.zeros(4 * count, jnp.float32).at[bucket].add(1)[bucket]
+        level = _level(holes.loss, counted, size * width)
+
+        def penalty(losses: Array) -> Array:
+            if method.mean:
+                return size * losses.mean()
+            return (counted * jnp.maximum(losses - level, 0) ** 2).sum() / (2 * width)
+
+        weights, scales = jax.grad(penalty)(holes.loss), loss.scales(points, table.lengths)
+        shares = probes.weights[: len(holes.templates)] if method.climbing else 1.0
+        loads = jnp.zeros(room, jnp.float32).at[holes.templates].add(shares * weights[None])
+        by_probe = Holes(*(part.T for part in holes))
+
+        def objective(steps: Array) -> Array:
+            """Each loss is linear in the steps. The last term stands in for their curvature."""
+            moves = (loss.tangent(points, scales, steps) / scales).astype(jnp.float32).T
+            changes = by_probe.gradient * moves.at[by_probe.templates].get(mode="promise_in_bounds")
+            restraint = loads if method.mean else _CURVATURE * (loads + 1)
+            return penalty(holes.loss + changes.sum(axis=(1, 2))) + (restraint * total(steps**2)).sum()
+
+        def update(_: int, carry: tuple[Array, Any]) -> tuple[Array, Any]:
+            steps, state = carry
+            change, state = method.optimizer.update(
+                objective, *jax.value_and_grad(objective)(steps), state, steps
+            )
+            return steps + rate * change, state
+
+        steps, state = lax.fori_loop(0, moving * _UPDATES, update, (jnp.zeros_like(points), state))
+        finite, steps = (
+            finite & jnp.isfinite(steps).all(),
+            _finite(steps),
+        )
+        steps /= jnp.maximum(jnp.sqrt(total(steps**2)) / _LONGEST_MOVE, 1)[None]
+        return (
+            state,
+            loss.moved(points, scales, steps),
+            probes,
+            (holes.loss, holes.label, weights, loads),
+            finite,
+        )
+
+    none = jnp.zeros(count, jnp.float32)
+    reading = none, none.astype(int), none, jnp.zeros(room, jnp.float32)
+    return lax.fori_loop(0, _STEPS, step, (state, table.points, probes, reading, True))
+
+
+def _finite(values: Array) -> Array:
+    return jnp.where(jnp.isfinite(values), values, 0)
+
+
+def _level(losses: Float[Array, " probes"], counted: Array, excess: Array) -> Array:
+    """The level above which the losses add up to `excess`. Newton's method rises to it from below."""
+
+    def improve(_: int, level: Array) -> Array:
+        above = jnp.maximum((counted * (losses > level)).sum(), 1e-3)
+        return level + ((counted * jnp.maximum(losses - level, 0)).sum() - excess) / above
+
+    return lax.fori_loop(0, 10, improve, jnp.float32(0))
