@@ -40,7 +40,7 @@ _PUBLIC = {
     "detection.statistic": ("fstat", "fstat_band"),
     "model.modulation": ("Modulation", "Glitch", "Transient"),
     "data.prepared": ("prepare", "Prepared"),
-    "banks.fitting": ("bank_fitting_factor",),
+    "banks.fitting": ("bank_fitting_factor", "best_match"),
     "geometry.space": ("Space",),
     "banks.tiling": ("Tiling",),
     "banks.tile": ("tile",),
@@ -66,7 +66,7 @@ if TYPE_CHECKING:
     from jaxcgw import plot as plot, sahay2001 as sahay2001
     from jaxcgw.banks.bank import Bank as Bank, Step as Step
     from jaxcgw.banks.counting import count_templates as count_templates
-    from jaxcgw.banks.fitting import bank_fitting_factor as bank_fitting_factor
+    from jaxcgw.banks.fitting import bank_fitting_factor as bank_fitting_factor, best_match as best_match
     from jaxcgw.banks.placement import cover_sphere as cover_sphere, place_templates as place_templates
     from jaxcgw.banks.starts.lattice import SkyLattice as SkyLattice
     from jaxcgw.banks.tile import tile as tile

@@ -67,6 +67,10 @@ def spectrum(output):
 def bank(output):
     assert after("after:", output)[0] < 0.75 * after("before:", output)[0]
     assert 0.5 < after("fitting factor is", output)[0] < (1 - after("after:", output)[0] / 100) ** (1 / 3)
+    before, later = after("falls from", output)
+    found, truth = after("2F is", output)
+    assert later < 0.75 * before
+    assert found >= truth > 80
 
 
 def signal(output):

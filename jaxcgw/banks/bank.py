@@ -17,7 +17,7 @@ from jaxcgw.banks.shares import Shares
 from jaxcgw.banks.storage import read_fields, write_fields
 from jaxcgw.geometry.ellipsoid import Ellipsoid
 from jaxcgw.geometry.region import Region, patch_of, sky_angles, unit_vectors
-from jaxcgw.geometry.sky import MAXIMIZE, Maximize, ff_within, radius_for, sky_of
+from jaxcgw.geometry.sky import SKY_MAXIMIZE, SkyMaximize, ff_within, radius_for, sky_of
 from jaxcgw.matching.fitting import fitting_factor
 from jaxcgw.model.observation import Network, detectors
 from jaxcgw.model.sky import equatorial_from_ecliptic
@@ -89,7 +89,7 @@ class Bank:
     theta: np.ndarray
     phi: np.ndarray
     _: KW_ONLY
-    maximize: Maximize = "phase"
+    maximize: SkyMaximize = "phase"
     region: Region = None
     min_ff: float | None = None
     history: tuple[Step, ...] = ()
@@ -97,7 +97,7 @@ class Bank:
     def __post_init__(self) -> None:
         detectors(self.obs)
         patch_of(self.region)
-        one_of("maximize", self.maximize, MAXIMIZE)
+        one_of("maximize", self.maximize, SKY_MAXIMIZE)
         if self.min_ff is not None:
             radius_for(self.min_ff)
         theta, phi = (np.array(angles) for angles in template_angles(self.theta, self.phi))
@@ -241,7 +241,7 @@ def least_share(bank: Bank, network: Network | None = None, f0: float | None = N
 
 
 @partial(jax.jit, static_argnums=4)
-def _exact(sources: Source, theta: Real, phi: Real, obs: Network, maximize: Maximize) -> jax.Array:
+def _exact(sources: Source, theta: Real, phi: Real, obs: Network, maximize: SkyMaximize) -> jax.Array:
     def pair(source: Source, theta: Real, phi: Real) -> jax.Array:
         return fitting_factor(source, source.replace(theta=theta, phi=phi), obs, maximize=maximize)
 

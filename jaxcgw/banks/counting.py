@@ -6,7 +6,7 @@ from jaxcgw.banks.starts.grid import Grid
 from jaxcgw.banks.starts.lattice import plain_lattice
 from jaxcgw.geometry.ellipsoid import Ellipsoid
 from jaxcgw.geometry.region import Region
-from jaxcgw.geometry.sky import Maximize, radius_for, sky_of
+from jaxcgw.geometry.sky import SkyMaximize, radius_for, sky_of
 from jaxcgw.model.observation import Network
 from jaxcgw.support.checks import one_of
 
@@ -16,7 +16,7 @@ def count_templates(
     f0: float,
     min_ff: float,
     *,
-    maximize: Maximize = "phase",
+    maximize: SkyMaximize = "phase",
     method: Literal["lattice", "grid"] = "lattice",
     region: Region = None,
 ) -> int:

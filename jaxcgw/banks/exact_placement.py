@@ -124,7 +124,7 @@ def _population_of(model: SampledSky, sources: Source) -> Population:
     """Draws from a flat batch of sources, without repeats until it is used up."""
     units, signal = model.sky.units(sources.theta, sources.phi), None
     if model.maximize == "fstat":
-        signal = np.asarray(jax.jit(signal_tensor)(sources, model.network[0], model.means.gram))
+        signal = np.asarray(jax.jit(signal_tensor)(sources, model.network[0]))
     points = as_points(model, units, np.asarray(sources.f0) / model.f0, signal)
     return lambda rng, size: points[:, np.resize(rng.permutation(len(units)), size)]
 

@@ -74,6 +74,8 @@ class Extent:
         stretch: With `constant`, it bounds the r.m.s. phase error at a distance, but for the Shapiro delay.
         sample: The slopes at some places, if the phase is not linear.
         beyond: The range of `p` that the exact phase adds, among those places.
+        trimmed: Whether rows and layers that serve no source are left out. Release 0.2 kept them, and its
+            checkpoints number them.
     """
 
     embedding: Embedding
@@ -85,6 +87,7 @@ class Extent:
     constant: float
     sample: Slopes | None
     beyond: Float[np.ndarray, " orders"]
+    trimmed: bool = True
 
     @classmethod
     def of(cls, embedding: Embedding) -> Self:
@@ -138,22 +141,43 @@ class Extent:
         rates = np.tile(self.embedding.rates[0], (len(terms.elapsed), 1))
         return self.embedding.spins(terms, rates, self.embedding.centre[0])
 
-    def limits(self, places: Places, terms: Terms, radius: float) -> Float[np.ndarray, "2 places orders"]:
-        """The least and greatest `p` of any template at these places that is within `radius` of the space."""
+    def limits(
+        self, places: Places, terms: Terms, radius: float, period: float, longer: Ellipsoid | None = None
+    ) -> Float[np.ndarray, "2 places orders"]:
+        """The least and greatest `p` of any template at these places that may be nearest to a source.
+
+        It is within `radius` of the source, also on any `longer` sky that it was laid on. Along its row it is
+        within half the `period`.
+        """
         embedding, inverse = self.embedding, np.linalg.inv(self.matrix)
-        flat, sky = np.linalg.norm(inverse, axis=1), embedding.sky
-        reach = np.tile(radius * flat, (2, len(places), 1))
-        if sky is not None:
-            gradients, slack = self.sky_gradients()
-            for order, side in np.ndindex(len(flat), 2):
-                gradient = (2 * side - 1) * gradients[order]
-                reach[side, :, order] = furthest(sky, places[:, :3], gradient, radius, flat[order])
-            reach += radius * slack
+        reach = self._reach(embedding.sky, places, radius, np.linalg.norm(inverse, axis=1))
+        if self.trimmed:
+            spin = abs(inverse[0, 0]) * period / 2 + radius * np.linalg.norm(inverse[0, 1:])
+            along = spin + self._reach(longer or embedding.sky, places, radius, np.zeros(1))
+            reach[..., :1] = np.minimum(reach[..., :1], along)
         if embedding.nodes is not None:
             local = slopes(embedding, places, terms)
             steepest = _steepest(local.spins @ inverse.T, local.metric, radius)
             reach += np.minimum(_NOT_LINEAR * radius * steepest, self.beyond)
         return (reach + self.half) * np.array([-1.0, 1.0])[:, None, None]
+
+    def _reach(
+        self, sky: Ellipsoid | None, places: Places, radius: float, flat: np.ndarray
+    ) -> Float[np.ndarray, "2 places orders"]:
+        """How far the first few `p` fall and rise within `radius`. A unit of spin adds `flat` to each."""
+        reach = np.tile(radius * flat, (2, len(places), 1))
+        if sky is None:
+            return reach
+        (gradients, slack), units = self.sky_gradients(), places[:, :3]
+        if sky is not self.embedding.sky:
+            gradients, units = (one @ self.embedding.axes.frame @ sky.frame.T for one in (gradients, units))
+        for order, side in np.ndindex(len(flat), 2):
+            gradient = (2 * side - 1) * gradients[order]
+            most = furthest(sky, units, gradient, radius, flat[order])
+            if self.trimmed and not sky.whole:
+                most = np.minimum(most, radius * flat[order] + sky.support(gradient) - units @ gradient)
+            reach[side, :, order] = most
+        return reach + radius * slack[: len(flat)]
 
     def sky_gradients(self) -> tuple[np.ndarray, np.ndarray]:
         """The gradient of `middle` on the sky, as `p`, and a bound on what is not linear, per radian."""

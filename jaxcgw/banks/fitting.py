@@ -8,30 +8,88 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxcgw.banks.overlaps import exact
-from jaxcgw.banks.overlaps.kernel import dyad
+from jaxcgw.banks.overlaps.exact import Overlap, Pairs, signal_tensor, template_plane
+from jaxcgw.banks.overlaps.kernel import orthonormal
 from jaxcgw.banks.overlaps.motion import Motion
+from jaxcgw.banks.overlaps.nearness import Directions, Located, Templates
 from jaxcgw.banks.overlaps.neighbours import Tree
 from jaxcgw.banks.overlaps.screening import screen
-from jaxcgw.geometry.sky import MAXIMIZE, Maximize
-from jaxcgw.matching.fitting import fitting_factor
+from jaxcgw.geometry.metric import checked_coherence
+from jaxcgw.geometry.sky import SKY_MAXIMIZE, SkyMaximize
+from jaxcgw.matching.fitting import MAXIMIZE, OVER_FREQUENCY, WITH_AMPLITUDES, Maximize, fitting_factor
+from jaxcgw.model.modulation import changes_amplitude
 from jaxcgw.model.observation import Network, Observation, detectors
-from jaxcgw.model.sky import direction
 from jaxcgw.model.source import Source, single
-from jaxcgw.numerics.elementary import TAU
 from jaxcgw.numerics.loops import in_chunks, nan_unless
 from jaxcgw.support.checks import concrete_tree, one_of, real, refuse_nan, require_x64
-from jaxcgw.support.types import Real
+from jaxcgw.support.types import Real, Scalar
 
 MOST_PAIRS = 10_000_000
 """The most sources times templates, when every pair has to be tried."""
 
-_NEIGHBOURS = {"none": 8, "phase": 8, "frequency": 12, "fstat": 40}
 _FINALISTS = 3
 _SOURCES_AT_ONCE = 128
-_BEAM_SCALE = 0.3
-"""Phase error that counts as much as a unit of the dyad n n. It is what the best-matched polarisation loses,
-which is several times less than the worst, so that no template is passed over for its antenna pattern."""
+
+
+def best_match(
+    sources: Source,
+    templates: Source,
+    obs: Network,
+    *,
+    maximize: Maximize = "amplitudes",
+    coherence_time: Scalar | None = None,
+) -> Float[Array, "*sources"]:
+    """Each source's best fitting factor over a batch of templates, in any parameters.
+
+    The result is the greatest `fitting_factor` over the templates. It works under `jit`, `vmap` and `grad`,
+    in the templates and in the sources; a source's gradient falls on its best template alone.
+
+    Only the templates nearest in phase to each source, and to its daily sidebands, are tried. So the cost is
+    nearly linear in the two counts. A distant template can do better: rarely in a day of one detector, and
+    where the result is below about 0.5 or long gaps give the data aliases. Every template is tried if a
+    modulation changes the amplitude, as a `Transient` does.
+
+    Args:
+        sources: One source, or a batch of any shape.
+        templates: A batch of any shape, or one template. Angles past a pole are accepted.
+        obs: An observation, or a tuple of them.
+        maximize: As in `fitting_factor`. With "amplitudes", the square of the result is the share of a
+            source's squared SNR that 2F recovers at the template.
+        coherence_time: The length in seconds of a semi-coherent search's segments, each of which has its own
+            phase and amplitudes. The square of the result is then the share that their sum recovers.
+
+    Returns:
+        The fitting factors, in the shape of `sources`. Traced input that is not finite gives NaN.
+
+    Raises:
+        ValueError: If there is no template, a source has no amplitude, `maximize` cannot be used with
+            segments, or over ten million pairs would have to be tried.
+
+    Examples:
+        >>> obs = cgw.Observation.from_gps("H1", 1238166018, 86400)
+        >>> source = cgw.Source(f0=100.0, theta=1.0, phi=2.0)
+        >>> templates = source.replace(f0=100.0 + np.linspace(-1e-4, 1e-4, 40))
+        >>> print(f"{cgw.best_match(source, templates, obs, maximize='phase'):.3f}")
+        0.921
+    """
+    require_x64()
+    one_of("maximize", maximize, MAXIMIZE)
+    network, flat, batch = (
+        detectors(obs),
+        flat_sources(sources, maximize),
+        flat_sources(templates, "phase", "templates"),
+    )
+    if not len(batch):
+        raise ValueError("templates must hold at least one template")
+    modulations = (*flat.modulations, *batch.modulations)
+    if coherence_time is not None and (maximize == "none" or (modulations and maximize in OVER_FREQUENCY)):
+        which = "modulated sources and " * (maximize != "none")
+        raise ValueError(
+            f'with {which}coherence_time, use maximize="phase" or "amplitudes", not "{maximize}"'
+        )
+    reason = "a modulation changes the amplitude" * any(map(changes_amplitude, modulations))
+    overlap = network, checked_coherence(coherence_time, network), maximize
+    return _checked_best(flat, Templates(batch), *overlap, reason).reshape(np.shape(sources.theta))
 
 
 def bank_fitting_factor(
@@ -40,15 +98,13 @@ def bank_fitting_factor(
     phi: Real,
     obs: Network,
     *,
-    maximize: Maximize = "phase",
+    maximize: SkyMaximize = "phase",
 ) -> Float[Array, "*sources"]:
     """Each source's best fitting factor over a bank of sky templates.
 
-    A template has the source's own parameters, apart from its direction. The result is the greatest
-    `fitting_factor` over the templates. It works under `jit`, `vmap` and `grad`, in the templates and in the
-    sources; a source's gradient falls on its best template alone.
+    It is `best_match` for templates that have each source's own parameters, apart from their directions.
 
-    Only the templates nearest to each source are tried, so the cost is nearly linear in the two counts. Where
+    Only the templates nearest to each source in the sky's metric are tried. Where
     the result is below 0.5, or long gaps give the data aliases, a distant template may do better. Every
     template is tried if the metric cannot tell which are near: for a binary or modulated source, for "none"
     with a `ref_time`, and for "fstat" in the thesis's geometry.
@@ -75,31 +131,26 @@ def bank_fitting_factor(
         0.918
     """
     require_x64()
-    one_of("maximize", maximize, MAXIMIZE)
-    network, flat = detectors(obs), flat_sources(sources, maximize)
-    theta, phi = template_angles(theta, phi)
-    count = np.size(flat.theta)
-    if not count:
-        return jnp.zeros(np.shape(sources.theta))
+    one_of("maximize", maximize, SKY_MAXIMIZE)
+    network, flat, bank = (
+        detectors(obs),
+        flat_sources(sources, maximize),
+        Directions(*template_angles(theta, phi)),
+    )
     reason = why_every_pair(sources, network, maximize)
-    if reason and count * len(theta) > MOST_PAIRS:  # pyright: ignore[reportArgumentType]
-        raise ValueError(
-            f"{reason}, so every template must be tried, and {count:,} sources times {len(theta):,} "  # pyright: ignore[reportArgumentType]
-            f"templates is over the limit of {MOST_PAIRS:,}; use fewer of either"
-        )
-    fits = (_best_of_all if reason else _best_of_nearest)(flat, theta, phi, network, maximize)
-    message = "a source is so far from every template that their beat needs too many nodes; add templates"
-    return refuse_nan(fits, message, (flat, theta, phi, network)).reshape(np.shape(sources.theta))
+    return _checked_best(flat, bank, network, None, maximize, reason).reshape(np.shape(sources.theta))
 
 
-def flat_sources(sources: Source, maximize: Maximize) -> Source:
+def flat_sources(sources: Source, maximize: Maximize, name: str = "sources") -> Source:
     """Check a batch of sources, and give it one axis."""
     if not isinstance(sources, Source):
-        raise ValueError(f"sources must be a Source, which may hold a batch, got {type(sources).__name__}")
+        raise ValueError(f"{name} must be a Source, which may hold a batch, got {type(sources).__name__}")
     single(jax.tree.map(lambda _: 1.0, sources))
     amplitudes = concrete_tree((sources.h_plus, sources.h_cross))
-    if maximize == "fstat" and amplitudes and not np.all(np.hypot(*amplitudes) > 0):
-        raise ValueError('a source has h_plus = h_cross = 0, and so no polarisation for maximize="fstat"')
+    if maximize in WITH_AMPLITUDES and amplitudes and not np.all(np.hypot(*amplitudes) > 0):
+        raise ValueError(
+            f'a source has h_plus = h_cross = 0, and so no polarisation for maximize="{maximize}"'
+        )
     # Under vmap, or after a tree map, only some leaves may have the batch's shape.
     shape = np.shape(sources.theta)
     return jax.tree.map(lambda leaf: _ravel(leaf, shape), sources)
@@ -130,87 +181,100 @@ def _ravel(leaf: Real, shape: tuple[int, ...]) -> Real:
     return (jnp if isinstance(leaf, jax.Array) else np).broadcast_to(leaf, shape).ravel()
 
 
-@partial(jax.jit, static_argnums=4)
-def _best_of_nearest(
-    sources: Source, theta: Array, phi: Array, network: tuple[Observation, ...], maximize: Maximize
-) -> Array:
-    motion = Motion.of(network, maximize)
-    # Only the Gram matrix enters the value. The rest is a choice of coordinates.
-    motion = lax.stop_gradient(motion)._replace(gram=motion.gram)
-    signal = (
-        tuple(map(tuple, exact.signal_tensor(sources, network[0], motion.gram)))
-        if maximize == "fstat"
-        else ()
-    )
-    best, *tuning = _choose(*lax.stop_gradient((sources, signal, theta, phi, network, motion)), maximize)
-    pairs = exact.Pairs(sources, theta[best], phi[best], *tuning, signal)  # pyright: ignore[reportCallIssue]
-    fits = in_chunks(partial(exact.exact_fit, network, motion, maximize), pairs, _SOURCES_AT_ONCE)
-    return nan_unless(jnp.isfinite(theta + phi).all(), fits)
-
-
-def _choose(
+def _checked_best(
     sources: Source,
-    signal: tuple[tuple[Array, ...], ...],
-    theta: Array,
-    phi: Array,
+    bank: Directions | Templates,
     network: tuple[Observation, ...],
-    motion: Motion,
+    coherence_time: Scalar | None,
     maximize: Maximize,
-) -> tuple[Array, Array, Array]:
-    """Each source's best template, the frequency offset at its peak, and the source's own frequency."""
-    frequency = jax.vmap(lambda source: exact.emitted_frequency(source, network))(sources)
-    guide = motion
-    if maximize == "phase" and sources.spindown and sources.ref_time is not None:
-        rates = jax.vmap(lambda source: exact.emitted_fdot(source, network))(sources) / frequency
-        guide = motion.spinning_down(jnp.median(jnp.nan_to_num(rates)))
-    values, vectors = jnp.linalg.eigh(guide.metric)
-    whiten = TAU * jnp.nan_to_num(abs(frequency)).mean() * jnp.sqrt(abs(values))[:, None] * vectors.T
-
-    def embed(theta: Array, phi: Array) -> tuple[Array, Array]:
-        """The direction as the phase is linear in it, and a point at whose distances overlaps fall."""
-        n = direction(theta, phi)
-        m = jnp.stack(n) / motion.doppler(jnp.stack(n))[None]
-        return m, jnp.concatenate([whiten @ m, *([_BEAM_SCALE * dyad(n, n)] * (maximize == "fstat"))])
-
-    directions, points = embed(theta, phi)
-    tree, count = Tree.of(points), min(_NEIGHBOURS[maximize], len(theta))
-    planes = exact.template_plane(theta, phi, motion.gram) if maximize == "fstat" else None
-
-    def choose(chunk: tuple[Source, Array, tuple[tuple[Array, ...], ...]]) -> tuple[Array, Array, Array]:
-        sources, frequency, signal = chunk
-        m, point = embed(jnp.asarray(sources.theta), jnp.asarray(sources.phi))
-        near = tree.nearest(point, count).T
-        apart = frequency[None, None] * (m[:, None] - directions[:, near])
-        ours = jnp.array(signal) if signal else None
-        theirs = None if planes is None else planes[:, :, near]
-        rank, offset, bandwidth = screen(network, guide, maximize, apart, ours, theirs, _FINALISTS)
-
-        near = jnp.take_along_axis(near, rank, axis=0)
-        repeated, *tiled = jax.tree.map(lambda leaf: jnp.tile(leaf, len(near)), chunk)
-        pairs = exact.Pairs(repeated, theta[near.ravel()], phi[near.ravel()], offset.ravel(), *tiled)
-        score, offset = (
-            part.reshape(near.shape) for part in exact.refined(network, motion, maximize, bandwidth, pairs)
-        )
-        best = score.argmax(axis=0), jnp.arange(len(frequency))
-        return near[best], offset[best], frequency
-
-    return in_chunks(choose, (sources, frequency, signal), _SOURCES_AT_ONCE // 4)
-
-
-@partial(jax.jit, static_argnums=4)
-def _best_of_all(
-    sources: Source, theta: Array, phi: Array, network: tuple[Observation, ...], maximize: Maximize
+    every_pair: str,
 ) -> Array:
-    def fit(source: Source, theta: Array, phi: Array, network: tuple[Observation, ...]) -> Array:
-        return fitting_factor(source, source.replace(theta=theta, phi=phi), network, maximize=maximize)
+    """The fitting factors of a flat batch. `every_pair` is the reason, if any, to try every template."""
+    count, size = len(sources), len(bank.batch)
+    if not count:
+        return jnp.zeros(0)
+    if every_pair and count * size > MOST_PAIRS:
+        raise ValueError(
+            f"{every_pair}, so every template must be tried, and {count:,} sources times {size:,} "
+            f"templates is over the limit of {MOST_PAIRS:,}; use fewer of either"
+        )
+    fits = _best(sources, bank, network, coherence_time, maximize, bool(every_pair))
+    message = (
+        "a source has no power in the data, or is too far from every template for their beat to be summed"
+    )
+    return refuse_nan(fits, message, (sources, bank, network))
 
-    def best(source: Source) -> Array:
-        still, angles, fixed = lax.stop_gradient((source, (theta, phi), network))
-        index = in_chunks(
-            lambda chunk: jax.vmap(fit, (None, 0, 0, None))(still, *chunk, fixed),  # pyright: ignore[reportCallIssue]
-            angles,
-            64,  # pyright: ignore[reportCallIssue]
-        ).argmax()
-        return fit(source, theta[index], phi[index], network)
 
-    return nan_unless(jnp.isfinite(theta + phi).all(), lax.map(best, sources))
+@partial(jax.jit, static_argnums=(4, 5))
+def _best(
+    sources: Source,
+    bank: Directions | Templates,
+    network: tuple[Observation, ...],
+    coherence_time: Scalar | None,
+    maximize: Maximize,
+    every_pair: bool,
+) -> Array:
+    # The motion is only a choice of coordinates.
+    motion = Motion.of(*lax.stop_gradient((network, coherence_time)), maximize)
+    overlap = Overlap(network, coherence_time, motion, maximize)
+    still = lax.stop_gradient((overlap, sources, bank))
+    if every_pair or sources.modulations or bank.paired(sources, np.zeros(len(sources), int)).modulations:
+        # Each pair needs nodes of its own, cut at the steps of its modulations.
+        fit, best = partial(_fit_alone, overlap), _best_alone(*still, every_pair)
+        fits = lax.map(lambda pair: fit(*pair), (sources, bank.paired(sources, best)))
+    else:
+        best, shift = _best_screened(*still)
+        fits = in_chunks(overlap.fit, Pairs(sources, bank.paired(sources, best), shift), _SOURCES_AT_ONCE)
+    return nan_unless(jnp.isfinite(sum(map(jnp.sum, jax.tree.leaves(bank)))), fits)
+
+
+def _best_screened(overlap: Overlap, sources: Source, bank: Directions | Templates) -> tuple[Array, Array]:
+    """Each source's best template, and the shift of its frequency at the peak."""
+    (guide, ours, theirs), first, planes = bank.located(overlap, sources), overlap.network[0], None
+    tree = Tree.of(theirs.points)
+    if overlap.maximize in WITH_AMPLITUDES:
+        planes = jnp.asarray(orthonormal(template_plane(bank.batch, first), overlap.motion.gram))
+    # The whole phase at a fixed frequency is screened to 1e-6, so it needs no second look.
+    final = isinstance(bank, Templates) and overlap.maximize not in OVER_FREQUENCY
+
+    def choose(chunk: tuple[Source, Located]) -> tuple[Array, Array]:
+        sources, ours = chunk
+        near = bank.nearest(overlap, tree, ours, theirs)
+        *beats, shift = bank.beats(guide, sources, ours, theirs, near)
+        signal, plane = (
+            (None, None) if planes is None else (signal_tensor(sources, first), planes[:, :, near])
+        )
+        rank, offset, bandwidth = screen(guide, *beats, signal, plane, 1 if final else _FINALISTS)
+        near, shift = (jnp.take_along_axis(part, rank, axis=0) for part in (near, shift))
+        if final:
+            return near[0], shift[0]
+
+        repeated = jax.tree.map(lambda leaf: jnp.tile(leaf, len(near)), sources)
+        pairs = Pairs(repeated, bank.paired(repeated, near.ravel()), (shift + offset).ravel())
+        score, shift = (part.reshape(near.shape) for part in overlap.refined(bandwidth, pairs))
+        best = score.argmax(axis=0), jnp.arange(near.shape[1])
+        return near[best], shift[best]
+
+    return in_chunks(choose, (sources, ours), _SOURCES_AT_ONCE // 4)
+
+
+def _best_alone(overlap: Overlap, sources: Source, bank: Directions | Templates, every_pair: bool) -> Array:
+    """Each source's best template, by `_fit_alone` of its nearest ones or else of them all."""
+    near = None
+    if not every_pair:
+        _, ours, theirs = bank.located(overlap, sources)
+        nearest = partial(bank.nearest, overlap, Tree.of(theirs.points), theirs=theirs)
+        near = in_chunks(nearest, ours, _SOURCES_AT_ONCE // 4).T
+
+    def best(item: tuple[Source, Array | None]) -> Array:
+        source, index = item[0], jnp.arange(len(bank.batch)) if item[1] is None else item[1]
+        fit = jax.vmap(lambda one: _fit_alone(overlap, source, bank.paired(source, one)))
+        return index[jnp.nan_to_num(in_chunks(fit, index, 64), nan=-1).argmax()]
+
+    return lax.map(best, (sources, near))
+
+
+def _fit_alone(overlap: Overlap, source: Source, template: Source) -> Float[Array, ""]:
+    if overlap.coherence_time is None:
+        return fitting_factor(source, template, overlap.network, maximize=overlap.maximize)
+    return overlap.fit(jax.tree.map(lambda leaf: leaf[None], Pairs(source, template, jnp.zeros(()))))[0]

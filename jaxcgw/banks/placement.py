@@ -23,7 +23,7 @@ from jaxcgw.banks.starts.patterns import starts_for
 from jaxcgw.banks.starts.stochastic import with_gaps_filled
 from jaxcgw.geometry.ellipsoid import Ellipsoid
 from jaxcgw.geometry.region import Region
-from jaxcgw.geometry.sky import Maximize, ff_within, radius_for, sky_of
+from jaxcgw.geometry.sky import SkyMaximize, ff_within, radius_for, sky_of
 from jaxcgw.model.observation import Network, detectors
 from jaxcgw.model.source import Source
 from jaxcgw.numerics.optimizers import AnyOptimizer
@@ -49,7 +49,7 @@ def place_templates(
     min_ff: float | None = None,
     *,
     size: int | None = None,
-    maximize: Maximize = "phase",
+    maximize: SkyMaximize = "phase",
     method: Literal["optimized", "lattice", "stochastic", "grid"] = "optimized",
     region: Region = None,
     seed: int = 0,
@@ -152,7 +152,7 @@ def place_templates(
 
 
 def _checked_population(
-    sources: Source, obs: Network, f0: float, maximize: Maximize, size: int | None
+    sources: Source, obs: Network, f0: float, maximize: SkyMaximize, size: int | None
 ) -> Source:
     """The sources as one flat batch on the host."""
     flat = concrete_tree(flat_sources(sources, maximize))

@@ -151,7 +151,7 @@ class Rows:
         def coordinates(batch: Source) -> np.ndarray:
             places = embedding.places(batch)
             terms = embedding.terms(places)
-            rates = embedding.rates_of(batch, terms)
+            rates = embedding.rates_of(batch)
             frequency = shifted(rates, terms.elapsed)[:, 0] * terms.scales[:, 0]
             across = frequency[:, None] * places * embedding.axes.lengths[: places.shape[1]]
             return np.column_stack([embedding.spins(terms, rates, frequency), across])
@@ -162,7 +162,7 @@ class Rows:
         embedding = self.embedding
         places = embedding.places(sources)
         terms = embedding.terms(places)
-        spins = embedding.spins(terms, embedding.rates_of(sources, terms), 0.0)
+        spins = embedding.spins(terms, embedding.rates_of(sources), 0.0)
         band = self.bands.holding(spins[:, 0])
         spins += self._frequency(band)[:, None] * terms.shear
         keys, index, todo = (

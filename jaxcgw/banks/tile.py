@@ -6,13 +6,12 @@ from typing import Literal
 from jaxcgw.banks.optimization import row_goals
 from jaxcgw.banks.optimization.annealing import Settings
 from jaxcgw.banks.optimization.descent import Descent
-from jaxcgw.banks.tiling import Tiling
+from jaxcgw.banks.tiling import Tiling, checked_data
 from jaxcgw.banks.tiling_goals import Problem
-from jaxcgw.geometry.covariance import MAX_SEGMENTS
 from jaxcgw.geometry.space import Space
-from jaxcgw.model.observation import Network, detectors
+from jaxcgw.model.observation import Network
 from jaxcgw.numerics.optimizers import AnyOptimizer
-from jaxcgw.support.checks import concrete_tree, number, one_of, real, require_x64, whole
+from jaxcgw.support.checks import number, one_of, real, whole
 from jaxcgw.support.progress import Reporter, reporter, shows_progress
 
 _LEAST_MISMATCH, _MOST_MISMATCH = 1e-6, 1e6
@@ -113,18 +112,4 @@ def check_mismatch(mismatch: float | None) -> float:
 
 def problem_of(space: Space, obs: Network, coherence_time: float | None, seed: int = 0) -> Problem:
     """Check what is to be tiled, and measure it."""
-    require_x64()
-    if not isinstance(space, Space):
-        raise ValueError(f"space must be a Space, such as Space(f0=(100, 100.1)), got {space!r:.60}")
-    network = detectors(obs)
-    if concrete_tree(network) is None:
-        raise ValueError("tilings are built on the host: call this outside jit, vmap and grad")
-    if len({type(part.earth) for part in network}) > 1:
-        raise ValueError("a tiling's detectors must all use the ephemeris, or all use circular motion")
-    if coherence_time is not None:
-        least = max(float(part.duration) for part in network) / MAX_SEGMENTS
-        rule = f"at least {least:.3g} s, since the limit is {MAX_SEGMENTS:.0e} segments"
-        coherence_time = number(
-            "coherence_time", real("coherence_time", coherence_time, rule, lambda x: x >= least)
-        )
-    return Problem.of(space, network, coherence_time, seed)
+    return Problem.of(space, *checked_data(space, obs, coherence_time), seed)

@@ -2,9 +2,11 @@
 
 from typing import Any, TypeVar
 
+import jax
 import numpy as np
 
 from jaxcgw.banks.extent import SubBands
+from jaxcgw.banks.listed import Listed
 from jaxcgw.banks.rows import Rows, Stacks
 from jaxcgw.banks.storage import flattened, plain, rebuilt, rebuilt_network
 from jaxcgw.geometry.embedding import Axes, Embedding
@@ -14,11 +16,14 @@ from jaxcgw.geometry.region import SkyBox, SkyDisc
 from jaxcgw.geometry.space import Space, patch_in
 from jaxcgw.model.description import from_json, to_json
 from jaxcgw.model.earth import TabulatedEarth
+from jaxcgw.model.observation import Observation
+from jaxcgw.model.source import Source, single
 from jaxcgw.support.archive import as_damage, check_arrays, read_archive, write_archive
 from jaxcgw.support.checks import positive, real
 from jaxcgw.support.files import PathLike
 
-VERSION = 1
+VERSION = 2
+"""Version 2 holds a list of templates. Rows are written as version 1, which release 0.2 reads."""
 
 _REGIONS = (SkyDisc, SkyBox)
 _Fields = TypeVar("_Fields", Motion, Axes, Nodes, SubBands, Stacks)
@@ -53,33 +58,62 @@ _POSITIVE = ("templates", "motion.half", "bands.period", "bands.steps", "bands.n
 _NOT_NEGATIVE = ("mismatch", "enough", "axes.lengths", "stacks.rows", "stacks.length", "nodes.weight")
 
 
-def write_tiling(path: PathLike, rows: Rows, mismatch: float, proved: bool) -> None:
+def write_tiling(path: PathLike, rows: Rows | Listed, mismatch: float, proved: bool) -> None:
     """Write a tiling."""
     embedding, space = rows.embedding, rows.embedding.space
     described = {"source": space.source, "sky": space.sky, "ref_time": space.ref_time, **space.ranges}
-    values: dict[str, Any] = {
-        "mismatch": mismatch,
-        "proved": proved,
-        "templates": len(rows),
-        "enough": rows.enough,
-    }
+    values: dict[str, Any] = {"mismatch": mismatch, "proved": proved, "templates": len(rows)}
     values |= {"space": to_json(described, _REGIONS), "coherence_time": embedding.coherence_time}
     values |= {"detectors": len(embedding.network)}
     values |= {f"obs{index}": obs for index, obs in enumerate(embedding.network)}
+    if isinstance(rows, Listed):
+        values |= {"template": to_json(rows.batch[0]), **_columns(rows.batch)}
+        return write_archive(path, "tiling", VERSION, flattened(values), compress=True)
+    values["enough"] = rows.enough
     groups = {"motion": embedding.motion, "axes": embedding.axes, "nodes": embedding.nodes}
     for name, group in (groups | {"bands": rows.bands, "stacks": rows.stacks}).items():
         values |= {} if group is None else {f"{name}.{key}": value for key, value in group._asdict().items()}
-    write_archive(path, "tiling", VERSION, flattened(values), compress=True)
+    return write_archive(path, "tiling", 1, flattened(values), compress=True)
 
 
-def read_tiling(path: PathLike) -> tuple[Rows, float, bool]:
-    """The rows, the mismatch and whether it is proved, as `write_tiling` wrote them."""
+def read_tiling(path: PathLike) -> tuple[Rows | Listed, float, bool]:
+    """The templates, the mismatch and whether it is proved, as `write_tiling` wrote them."""
     arrays = read_archive(path, "tiling", VERSION)
     try:
         with as_damage(path, "tiling"):
-            return _rows(arrays), float(arrays["mismatch"]), bool(arrays["proved"])
+            templates = _rows(arrays) if arrays["version"] == 1 else _listed(arrays)
+            return templates, float(arrays["mismatch"]), bool(arrays["proved"])
     except NameError as error:
         raise ValueError(f"{path} needs the Modulation class {error}; define it before loading") from None
+
+
+def _columns(batch: Source) -> dict[str, Any]:
+    """Its fields by their names in the file, such as "template.f0" and "template.binary.asini"."""
+    paths = jax.tree.leaves_with_path(batch)
+    return {
+        f"template.{jax.tree_util.keystr(path, simple=True, separator='.')}": leaf for path, leaf in paths
+    }
+
+
+def _purpose(arrays: dict[str, np.ndarray]) -> tuple[Space, tuple[Observation, ...], float | None]:
+    """What a tiling is for: its space, its network and its coherence time."""
+    described, coherence_time = (
+        dict(from_json(str(arrays["space"]), _REGIONS)),
+        rebuilt(arrays, "coherence_time"),
+    )
+    given = {name: described.pop(name) for name in ("source", "sky", "ref_time")}
+    space, network = Space(**given, **described), rebuilt_network(arrays)
+    return space, network, None if coherence_time is None else positive("coherence_time", coherence_time)
+
+
+def _listed(arrays: dict[str, np.ndarray]) -> Listed:
+    check_arrays(arrays, {name: _LAYOUT[name] for name in ("mismatch", "proved", "templates", "space")})
+    real("mismatch", arrays["mismatch"], "0 or more", lambda x: x >= 0)
+    first = single(from_json(str(arrays["template"])), "template")
+    names, count = _columns(first), int(positive("templates", arrays["templates"]))
+    check_arrays(arrays, dict.fromkeys(names, "real templates"), templates=count)
+    batch = jax.tree.unflatten(jax.tree.structure(first), [arrays[name].astype(float) for name in names])
+    return Listed(Embedding.linear(*_purpose(arrays)), batch.replace())
 
 
 def _rows(arrays: dict[str, np.ndarray]) -> Rows:
@@ -88,13 +122,8 @@ def _rows(arrays: dict[str, np.ndarray]) -> Rows:
 
     exact = not arrays.keys().isdisjoint(_NODES) or arrays["axes.components"].size > 0
     check_arrays(arrays, _LAYOUT | _NODES if exact else _LAYOUT)
-    described = dict(from_json(str(arrays["space"]), _REGIONS))
-    given = {name: described.pop(name) for name in ("source", "sky", "ref_time")}
-    coherence_time = rebuilt(arrays, "coherence_time")
     embedding = Embedding(
-        Space(**given, **described),
-        rebuilt_network(arrays),
-        None if coherence_time is None else positive("coherence_time", coherence_time),
+        *_purpose(arrays),
         group("motion", Motion),
         group("axes", Axes),
         group("nodes", Nodes) if exact else None,

@@ -25,7 +25,7 @@ _MOST_REMAINDER = 0.1
 """If the linear phase may leave out more than this share of a distance, the exact one is sampled instead."""
 _MOST_VALUES = 2e8
 """Where the phase is not linear, the most stacks times nodes, and times components."""
-_SOURCES = 20_000
+SAMPLED = 20_000
 _SAMPLING_ROOM = 0.985
 """The share of the radius that a sample may reach, since a larger sample would reach further."""
 _TRIES = 40
@@ -81,7 +81,7 @@ class Problem(NamedTuple):
         return float(mismatches.mean() + 3 * mismatches.std() / math.sqrt(len(mismatches)))
 
     def _sources(self, edges: float, times: int = 1) -> Source:
-        return self.extent.embedding.random(np.random.default_rng(self.seed), times * _SOURCES, edges)
+        return self.extent.embedding.random(np.random.default_rng(self.seed), times * SAMPLED, edges)
 
     def placed(self, layout: Layout, sample: Lattice) -> Rows:
         """The whole of a lattice, given a sample of it."""

@@ -128,7 +128,12 @@ def run(args: Namespace) -> Report:
     summary = [
         ("SFTs", data_line),
         ("band", f"{args.f_min:.10g} to {args.f_max:.10g} Hz" + (f" at GPS {epoch:.12g}" if epoch else "")),
-        ("templates", f"{factors} x {frequencies:,} f0 = {math.prod(found.templates):.3g}"),
+        (
+            "templates",
+            f"{sky:,}"
+            if spindowns * frequencies == 1
+            else f"{factors} x {frequencies:,} f0 = {math.prod(found.templates):.3g}",
+        ),
         ("bank", f"fitting factor in phase at least {bound_text(found.certified_ff)}"),
     ]
     if found.degrees_of_freedom > 4:

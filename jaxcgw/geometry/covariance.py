@@ -5,7 +5,7 @@ then count by their noise weight, as they do in the sum of 2F.
 """
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,8 @@ from jaxcgw.support.types import AnyArray, Scalar
 MAX_SEGMENTS = 1e6
 
 Features = Callable[[Observation, Float[Array, " times"]], Float[Array, "features times"]]
+
+_Sums = TypeVar("_Sums")
 
 _BLOCK = 128
 _SPIN_HARMONICS = 2.5
@@ -58,14 +60,8 @@ def moments(
     power: Callable[[Observation, Array], Array] | None = None,
 ) -> Moments:
     """The moments over some intervals of one detector, in which a second weighs `power`, or else 1."""
-    lengths = jnp.diff(jnp.asarray(intervals))[:, 0]
     rule = Quadrature.over(intervals, bandwidth + _SPIN_HARMONICS * obs.earth.f_rot + 2 / obs.duration)
-    # Most intervals lie outside any one segment, and should cost it nothing.
-    panels = jnp.where(lengths > 0, rule.panels, 0)
-    rule = rule.replace(
-        panels=panels, count=jnp.minimum(rule.count, jnp.sum(panels * rule.orders).astype(int))
-    )
-    return rule.sum(
+    return rule.without_empty().sum(
         lambda t, w: Moments.of(features(obs, t), w if power is None else w * power(obs, t)), _BLOCK
     )
 
@@ -89,7 +85,6 @@ def covariance(
         power: A signal's squared amplitude, which weighs each moment together with the noise.
         intervals: Each detector's data, cut wherever the features are not smooth.
     """
-    rows = [jnp.asarray(one) for one in intervals or [obs.intervals for obs in network]]
     weights = noise_weights(network)
 
     def segment(pieces: list[Array]) -> tuple[Array, Array]:
@@ -107,19 +102,31 @@ def covariance(
         between = Moments.of(centres - lax.stop_gradient(centres[:, jnp.argmax(shares), None]), shares)
         return shares.sum(), sum((part.scatter for part in parts), jnp.asarray(between.scatter))
 
-    if coherence_time is None:
-        weight, scatter = segment(rows)
-        return scatter / weight
+    weight, scatter = over_segments(segment, network, coherence_time, intervals)
+    return scatter / weight
 
+
+def over_segments(
+    segment: Callable[[list[Array]], _Sums],
+    network: Sequence[Observation],
+    coherence_time: Scalar | None,
+    intervals: Sequence[Float[AnyArray, "rows 2"]] | None = None,
+) -> _Sums:
+    """The sum of `segment(rows)`, where `rows` are each detector's intervals, clipped to one segment.
+
+    Segments are counted from the first data. None makes one of them all, and too many give NaN.
+    """
+    rows = [jnp.asarray(one) for one in intervals or [obs.intervals for obs in network]]
+    if coherence_time is None:
+        return segment(rows)
     leads = [obs.epoch - network[0].epoch for obs in network]
     ends = jnp.concatenate([one.ravel() + lead for one, lead in zip(rows, leads, strict=True)])
     count, feasible = trips(jnp.ptp(ends) / coherence_time, MAX_SEGMENTS)
 
-    def numbered(index: Array) -> tuple[Array, Array]:
+    def numbered(index: Array) -> _Sums:
         begin, end = (ends.min() + edge * coherence_time for edge in (index, index + 1))
         return segment(
             [jnp.clip(one, begin - lead, end - lead) for one, lead in zip(rows, leads, strict=True)]
         )
 
-    weight, scatter = accumulate(numbered, count)
-    return nan_unless(feasible, scatter / weight)
+    return nan_unless(feasible, accumulate(numbered, count))

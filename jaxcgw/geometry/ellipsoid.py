@@ -90,6 +90,18 @@ class Ellipsoid:
         """Whether units are in the patch, once each of its planes has been moved out by `slack`."""
         return self.patch.admits(units @ self.planes[:, :3].T + slack >= self.planes[:, 3])  # pyright: ignore[reportReturnType]
 
+    def support(self, gradient: np.ndarray) -> float:
+        """The greatest scalar product of a vector with a unit of the patch."""
+        # It is reached in the open, on one of the circles that bound the patch, or at a corner.
+        normals, offsets = (
+            part / lengths(self.planes[:, :3])[:, None] for part in np.split(self.planes, [3], 1)
+        )
+        across = normalised(gradient[None] - normals * (normals @ gradient)[:, None])
+        on_circles = normals * offsets + across * np.sqrt(np.maximum(1 - offsets**2, 0))
+        corners = self.from_directions(self.patch.at(*np.mgrid[:2, :2].reshape(2, 4)))
+        units = np.vstack([normalised(gradient), on_circles])
+        return float((np.vstack([units[self.contains(units, 1e-14)], corners]) @ gradient).max())
+
     def random(self, rng: np.random.Generator, size: int) -> np.ndarray:
         """Isotropic units in the patch."""
         return self.from_directions(self.patch.equal_area(*rng.random((2, size))))

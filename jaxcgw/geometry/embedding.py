@@ -261,9 +261,9 @@ class Embedding:
             rates[:, order] = local[:, order] - shifted(rates[:, order:], terms.elapsed)[:, 0]
         return rates
 
-    def rates_of(self, sources: Source, terms: Terms) -> Float[np.ndarray, "sources rates"]:
+    def rates_of(self, sources: Source) -> Float[np.ndarray, "sources rates"]:
         """A flat batch's frequencies and derivatives, brought to the space's `ref_time`."""
-        rates = np.zeros((len(terms.elapsed), max(len(self.centre), 1 + len(sources.spindown))))
+        rates = np.zeros((len(sources), max(len(self.centre), 1 + len(sources.spindown))))
         rates[:, : 1 + len(sources.spindown)] = np.stack([sources.f0, *sources.spindown], axis=1)
         if sources.ref_time is None and self.base.ref_time is None:
             return rates

@@ -136,7 +136,7 @@ def metric(
         raise ValueError('model="lalsuite" has no modulations; use model="exact"')
     for part in network:
         check_resolved(source, part, network[0])
-    g = _metric(source, network, _checked_coherence(coherence_time, network), axes, model)
+    g = _metric(source, network, checked_coherence(coherence_time, network), axes, model)
     if source.modulations and (known := concrete_tree((g, source, network))) and np.isnan(known[0]).any():
         names = [name for name, value in zip(params, np.diag(known[0]), strict=True) if np.isnan(value)]
         cause = network_absence(source, network) or (
@@ -146,7 +146,8 @@ def metric(
     return g
 
 
-def _checked_coherence(coherence_time: Scalar | None, network: tuple[Observation, ...]) -> Scalar | None:
+def checked_coherence(coherence_time: Scalar | None, network: tuple[Observation, ...]) -> Scalar | None:
+    """Check the length of a semi-coherent search's segments. It may be traced."""
     if coherence_time is None:
         return None
     length = positive("coherence_time", coherence_time)

@@ -81,23 +81,24 @@ class Nodes(NamedTuple):
         """How many sources to take at once."""
         return min(1024, max(1, _VALUES_AT_ONCE // len(self.time)))
 
+    def phases(self, batch: Source, network: tuple[Observation, ...]) -> Float[np.ndarray, "batch nodes"]:
+        """The `whitened` phases of a flat batch."""
+        middle, (lag, added) = self.weight @ self.time, self.delays(batch, network)
+        elapsed = middle if batch.ref_time is None else network[0].epoch - batch.ref_time + middle
+        rates, since = (
+            shifted(np.stack([batch.f0, *batch.spindown], axis=1), elapsed),
+            self.time - middle + lag,
+        )
+        spin = sum(
+            rate[:, None] * since**order / math.factorial(order) for order, rate in enumerate(rates.T, 1)
+        )
+        return self.whitened(TAU * (spin + added))
+
     def variance(self, sources: Source, others: Source, network: tuple[Observation, ...]) -> np.ndarray:
         """The variance of the difference in phase between each source of a flat batch and its other."""
-        middle, result = self.weight @ self.time, []
-
-        def cycles(batch: Source) -> np.ndarray:
-            lag, added = self.delays(batch, network)
-            elapsed = middle if batch.ref_time is None else network[0].epoch - batch.ref_time + middle
-            rates = shifted(np.stack([batch.f0, *batch.spindown], axis=1), elapsed)
-            since = self.time - middle + lag
-            return added + sum(
-                rate[:, None] * since**order / math.factorial(order) for order, rate in enumerate(rates.T, 1)
-            )
-
-        for first in range(0, len(np.asarray(sources.f0)), self.batch):
-            one, other = jax.tree.map(lambda x, first=first: x[first : first + self.batch], (sources, others))
-            result.append((self.whitened(TAU * (cycles(one) - cycles(other))) ** 2).sum(axis=1))
-        return np.concatenate(result)
+        parts = (slice(first, first + self.batch) for first in range(0, len(sources), self.batch))
+        errors = (self.phases(sources[part], network) - self.phases(others[part], network) for part in parts)
+        return np.concatenate([(error**2).sum(axis=1) for error in errors])
 
 
 @jax.jit

@@ -16,19 +16,20 @@ from jaxcgw.model.earth import TabulatedEarth
 from jaxcgw.model.observation import Network, Observation, detectors
 from jaxcgw.support.checks import concrete_tree, fraction, number, one_of
 
-Maximize = Literal["none", "phase", "frequency", "fstat"]
-MAXIMIZE = ("none", "phase", "frequency", "fstat")
+SkyMaximize = Literal["none", "phase", "frequency", "fstat"]
+"""What the search that a sky bank serves maximises over."""
+SKY_MAXIMIZE = ("none", "phase", "frequency", "fstat")
 
 _ROUNDING = 1e-9
 """The share of the radius that is held back, so that no rounding can leave a bank below its `min_ff`."""
 
 
-def sky_of(obs: Network, f0: float, maximize: Maximize, region: Region) -> Ellipsoid:
+def sky_of(obs: Network, f0: float, maximize: SkyMaximize, region: Region) -> Ellipsoid:
     """The ellipsoid whose distances bound the r.m.s. phase error, in radians, of the whole phase model.
 
     For "fstat" it is that of "frequency": the antenna pattern is no part of it.
     """
-    one_of("maximize", maximize, MAXIMIZE)
+    one_of("maximize", maximize, SKY_MAXIMIZE)
     maximize = "frequency" if maximize == "fstat" else maximize
     network, f0 = detectors(obs), number("f0", f0)
     patch_of(region)

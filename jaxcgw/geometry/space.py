@@ -215,7 +215,7 @@ def value_of(source: Source, name: str, like: Source | None = None) -> Real:
         return getattr(source, name)
     elif source.binary is not None:
         return _node_elements(source.binary)[name] if name in _NODE else getattr(source.binary, name)
-    raise ValueError(f"the sources have no {name!r}, which the space ranges over")
+    raise ValueError(f"the batch has no {name!r}, which the space ranges over")
 
 
 def _node_elements(binary: Binary) -> dict[str, Real]:

@@ -33,6 +33,8 @@ Maximize = Literal["none", "phase", "frequency", "amplitudes", "fstat"]
 MAXIMIZE: tuple[Maximize, ...] = get_args(Maximize)
 WITH_AMPLITUDES = ("amplitudes", "fstat")
 """The modes that take the template's best amplitudes and polarisation."""
+OVER_FREQUENCY = ("frequency", "fstat")
+"""The modes that take its best frequency."""
 
 
 def phase_part(maximize: Maximize) -> Literal["none", "phase", "frequency"]:
@@ -126,12 +128,7 @@ def match(
     """`fitting_factor` for checked arguments, with NaN in place of an error."""
     network, fstat = product.network, maximize == "fstat"
     white = not any(map(callable, curves))
-    if (
-        maximize in ("frequency", "fstat")
-        and white
-        and len(sources + templates) == 2
-        and not product.method.tables
-    ):
+    if maximize in OVER_FREQUENCY and white and len(sources + templates) == 2 and not product.method.tables:
         return over_frequency(product.pairs(*sources, *templates), curves, product.method, fstat)  # pyright: ignore[reportArgumentType]
     signal = Weighted.of(sources, network, curves, 0.0, f_max)
     if maximize in ("none", "phase", "amplitudes"):

@@ -75,6 +75,13 @@ class Quadrature(Pytree):
             intervals, panels, orders, *trips(jnp.sum(panels * orders), min(most_nodes, MAX_NODES)), sharp
         )
 
+    def without_empty(self) -> Self:
+        """The rule with no nodes on intervals of no length, such as those outside one segment."""
+        panels = jnp.where(self.intervals[:, 1] > self.intervals[:, 0], self.panels, 0)
+        return self.replace(
+            panels=panels, count=jnp.minimum(self.count, jnp.sum(panels * self.orders).astype(int))
+        )
+
     @jax.jit
     def nodes(self, index: Int[Array, " nodes"]) -> tuple[Float[Array, " nodes"], Float[Array, " nodes"]]:
         """Times and weights of the numbered nodes. Past the last one the weight is zero."""

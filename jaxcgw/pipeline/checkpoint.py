@@ -4,8 +4,10 @@ import dataclasses
 import hashlib
 import os
 import time
+import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, ClassVar, Self
 
 import jax
@@ -62,6 +64,18 @@ class Checkpointed:
         if stored["done"] < 0:
             raise _damaged(path)
         return stored
+
+    def usable(self, path: PathLike | None, request: str) -> PathLike | None:
+        """`path` or, if its checkpoint numbers templates that cannot be placed again, a file beside it."""
+        while path is not None and (stored := self.stored(path, request)) and str(stored["job"]) != self.job:
+            old, path = Path(path), Path(path).with_stem(f"{Path(path).stem}-afresh")
+            warnings.warn(
+                f"{old} is for an optimised tiling that was never saved, and this version or processor "
+                f"places another. It is left as it is, and the search uses {path}. To resume anywhere, save "
+                "a tiling and pass it as the bank",
+                stacklevel=2,
+            )
+        return path
 
     def resumed(self, path: PathLike | None, request: str) -> Self:
         """The checkpoint of the same job at `path`, or this one if there is no file yet."""

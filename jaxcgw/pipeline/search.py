@@ -11,8 +11,9 @@ from jax.sharding import Mesh
 from threadpoolctl import threadpool_limits
 
 from jaxcgw.banks.bank import Bank
+from jaxcgw.banks.listed import Listed
 from jaxcgw.banks.tile import check_mismatch
-from jaxcgw.banks.tiling import Tiling
+from jaxcgw.banks.tiling import Tiling, templates_in
 from jaxcgw.data.prepared import Data, Prepared, as_prepared, derived
 from jaxcgw.data.streams import Streams
 from jaxcgw.detection.demodulation import segment_pieces
@@ -23,6 +24,7 @@ from jaxcgw.model.binary import Binary
 from jaxcgw.model.source import Source, check_frequency, single
 from jaxcgw.numerics.optimizers import AnyOptimizer, check_optimizer
 from jaxcgw.numerics.sharding import check_mesh, replicate
+from jaxcgw.pipeline import listed
 from jaxcgw.pipeline.admission import check_band, check_sweep, checked_request
 from jaxcgw.pipeline.candidates import Candidate, Candidates, Job, Searched
 from jaxcgw.pipeline.checkpoint import stored_version
@@ -148,20 +150,32 @@ def search(
         check_sweep(rows.corners_of(ranges.space, None, band[1]), prepared, coherence_time)
         plan = grid.make_plan(network, pieces, ranges, min_ff, bank)
         step = coarse.first_step(data, network, plan, checkpoint, request, mesh)
+    elif isinstance(bank, Tiling) and isinstance(templates_in(bank), Listed):
+        if mismatch is not None:
+            raise ValueError("each of these templates is searched exactly, so leave mismatch out")
+        rows.warn_if_coarse(network, bank)
+        step = listed.first_step(data, prepared, pieces, bank, band, robust, checkpoint, mesh)
     else:
         within, summed = _checked_mismatches(mismatch, coherence_time, bank)
         if isinstance(bank, Tiling):
             check_sweep(rows.corners_of(bank.space, bank.obs, band[1]), prepared, coherence_time)
             rows.warn_if_coarse(network, bank)
-            request = ""
+            request, optimised = "", False
         else:
             assert ranges is not None
             check_band(network, pieces, ranges, summed)
             check_sweep(rows.corners_of(ranges.space, None, band[1]), prepared, coherence_time)
             request = checked_request(checkpoint, Maxima, data, ranges, (within, summed, rank))
+            # A checkpoint of release 0.2 has no request, and is given none while its lattice serves.
+            released = (stored := Maxima.stored(checkpoint, request)) is not None and not str(
+                stored.get("request", "")
+            )
             with _one_blas_thread():
-                bank = rows.tiling_for(network, ranges, summed, tell)
-        step = rows.first_step(data, network, pieces, bank, band, within, robust, checkpoint, request, mesh)
+                bank, optimised = rows.tiling_for(network, ranges, summed, released, tell)
+            request = "" if released and not optimised else request
+        step = rows.first_step(
+            data, network, pieces, bank, band, within, robust, checkpoint, request, optimised, mesh
+        )
     return _finish(step, prepared, robust, keep, optimizer, tell, mesh)
 
 

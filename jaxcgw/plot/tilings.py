@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from jaxcgw.banks.tiling import Tiling, rows_in
+from jaxcgw.banks.tiling import Tiling, templates_in
 from jaxcgw.plot.figure import new_figure
 from jaxcgw.support.checks import whole
 
@@ -12,7 +12,7 @@ def mismatches(tiling: Tiling, *, sources: int = 20_000, seed: int = 0, title: s
     """Draw the distribution of the mismatch at the nearest template, with its mean and the tiling's bound.
 
     Args:
-        tiling: What `tile` gave.
+        tiling: What `tile` or `Tiling.from_templates` gave.
         sources: How many to draw from its space, isotropic on the sky and uniform in the rest.
         seed: The same seed draws the same sources.
         title: Text above the picture.
@@ -29,7 +29,7 @@ def mismatches(tiling: Tiling, *, sources: int = 20_000, seed: int = 0, title: s
         >>> cgw.plot.mismatches(tiling, sources=1000).axes[0].get_xlabel()
         'mismatch at the nearest template'
     """
-    rows, rng = rows_in(tiling), np.random.default_rng(whole("seed", seed))
+    rows, rng = templates_in(tiling), np.random.default_rng(whole("seed", seed))
     values = rows.mismatches(rows.embedding.random(rng, whole("sources", sources, 1)))
     figure = new_figure()
     axes = figure.subplots()

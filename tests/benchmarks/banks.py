@@ -1,24 +1,30 @@
 """Bank sizes, covering radii and times beside their targets: `python -m tests.benchmarks.banks [PART ...]`.
 
-The parts are counts, sphere, banks, large, fstat, gradient and population; together they take about twenty
-minutes. Times include compilation, unless it is given apart.
+The parts are counts, sphere, banks, large, fstat, gradient, own, compiled and population; together they take
+about ten minutes. Times include compilation, unless it is given apart.
 """
 
 import resource
 import sys
 import tempfile
 import time
+from collections import Counter
+from functools import partial
 from pathlib import Path
+from unittest import mock
 
 import jax
 import numpy as np
 
 import jaxcgw as cgw
 from jaxcgw.banks.bank import least_share
+from jaxcgw.banks.optimization import descent, row_search
+from jaxcgw.banks.optimization.sky_search import SkySearch
 from tests.banks import brute_force as brute, lalsuite
 from tests.benchmarks.timing import race, seconds
 from tests.cases import random_angles
 from tests.detection.lalsuite import de405
+from tests.tilings import exact
 
 BEST_KNOWN_DEGREES = {12: 37.3774, 20: 29.6231, 50: 18.3000}
 
@@ -90,7 +96,7 @@ def large():
 def fstat():
     search = brute.hanford(1), 100.0, 0.97
     bank, spent = _timed(cgw.place_templates, *search, maximize="fstat")
-    print(f"H1: 100 Hz, 1 day, for 2F: {len(bank):,} templates (target 2,000) in {spent} (target 120 s)")
+    print(f"H1: 100 Hz, 1 day, for 2F: {len(bank):,} templates (target 1,630) in {spent}")
     print(f"  lattice {cgw.count_templates(*search, maximize='fstat'):,}")
     check_shares(bank)
     compare_grids(bank)
@@ -155,6 +161,77 @@ def gradient(modes=("frequency", "fstat")):
             print(f"  {templates:,} templates and {10 * templates:,} sources: {1e6 * each:.0f} us a source")
 
 
+def own():
+    """Templates in sky, frequency and spin-down: `best_match` beside the greatest of all `fitting_factor`s."""
+    obs = exact.network("H1", 1)
+
+    def over_all(sources, templates, obs):
+        def best(source):
+            return jax.vmap(lambda one: cgw.fitting_factor(source, one, obs, maximize="amplitudes"))(
+                templates
+            ).max()
+
+        return jax.lax.map(best, sources)
+
+    def step(templates, sources, fits=cgw.best_match):
+        # The band grows with the templates, which keeps them as dense.
+        band = (50, 50 + 5e-4 * templates / 1800)
+        space = cgw.Space(f0=band, fdot=(-2e-9, 0), sky=cgw.SkyDisc(1.0, 2.0, 0.15))
+        batch, bank = (
+            exact.draw(space, obs, np.random.default_rng(size), size, 0) for size in (sources, templates)
+        )
+
+        def loss(varied, batch):
+            return fits(batch, bank.replace(**varied), obs).mean()
+
+        varied = {name: getattr(bank, name) for name in ("f0", "spindown", "theta", "phi")}
+        return partial(jax.jit(jax.value_and_grad(loss)), varied, batch)
+
+    both = step(1800, 64), step(1800, 64, over_all)
+    ours, theirs, compiling = race(*both)
+    print(f"1,800 templates, 64 sources: a step {ours:.3f} s, compiling {compiling:.0f} s;")
+    print(f"  over all pairs {theirs:.1f} s, {theirs / ours:.0f} times as long (target 300)")
+    print(f"  the mean fitting factors differ by {abs(both[0]()[0] - both[1]()[0]):.1e}")
+    for templates in (10_000, 100_000):
+        work = step(templates, templates * 64 // 1800)
+        spent = min(seconds(work), seconds(work))
+        print(
+            f"  {templates:,} templates, as many sources for each: {spent / ours * 1800 / templates:.2f} of linear"
+        )
+
+
+def compiled():
+    """The share of a warm optimiser's time that is spent in jitted code. The proof is left out."""
+    space, obs, spent = cgw.Space(f0=(100, 100.1), fdot=(-1e-9, 0)), brute.hanford(1), Counter()
+
+    def timed(name, function):
+        def call(*arguments, **options):
+            began = time.perf_counter()
+            result = function(*arguments, **options)
+            result = jax.block_until_ready(result) if name == "jitted" else result
+            spent[name] += time.perf_counter() - began
+            return result
+
+        return call
+
+    for name, place in {
+        "a bank for 2F": partial(cgw.place_templates, obs, 50.0, 0.97, maximize="fstat"),
+        "a bank for the phase": partial(
+            cgw.place_templates, obs, 100.0, 0.97, maximize="frequency", effort=0.3
+        ),
+        "a tiling": partial(cgw.tile, space, obs, 0.3),
+    }.items():
+        place()
+        spent.clear()
+        with (
+            mock.patch.object(descent, "run_round", timed("jitted", descent.run_round)),
+            mock.patch.object(SkySearch, "fewest", timed("all", SkySearch.fewest)),
+            mock.patch.object(row_search, "moved_rows", timed("all", row_search.moved_rows)),
+        ):
+            place()
+        print(f"{name}: {spent['jitted'] / spent['all']:.0%} of {spent['all']:.1f} s is jitted (target 70%)")
+
+
 def population():
     rng, search = np.random.default_rng(0), {"size": 200, "maximize": "frequency", "objective": "mean"}
     fresh, even = brute.galactic(rng, 100.0, 20_000), cgw.place_templates(brute.hanford(1), 100.0, **search)
@@ -169,7 +246,10 @@ def population():
 
 def main(names=()):
     jax.config.update("jax_enable_x64", True)
-    parts = {part.__name__: part for part in (counts, sphere, banks, large, fstat, gradient, population)}
+    parts = {
+        part.__name__: part
+        for part in (counts, sphere, banks, large, fstat, gradient, own, compiled, population)
+    }
     for name in names or parts:
         parts[name]()
 

@@ -61,6 +61,22 @@ def first_step(data, **options):
         return cgw.search(data, **options)
 
 
+@pytest.mark.slow
+def test_a_checkpoint_of_another_optimised_tiling_is_left_and_a_new_one_begun(data, tmp_path, monkeypatch):
+    path, place = tmp_path / "search.npz", driver.rows.tiling_for
+    first_step(data, **SETTINGS, checkpoint=path)
+    before = path.read_bytes()
+    # Another processor's optimiser ends with other templates.
+    monkeypatch.setattr(
+        driver.rows, "tiling_for", lambda data, ranges, _, *more: (place(data, ranges, 0.31, *more)[0], True)
+    )
+    for _ in range(2):
+        with pytest.warns(UserWarning, match="never saved.*search-afresh.npz"):
+            assert first_step(data, **SETTINGS, checkpoint=path).statistic.max() > 100
+    assert path.read_bytes() == before
+    assert sorted(one.name for one in tmp_path.iterdir()) == ["search-afresh.npz", "search.npz"]
+
+
 def exact(templates, data, coherence_time=None):
     return np.asarray(jax.vmap(lambda one: cgw.fstat(one, data, coherence_time=coherence_time))(templates))
 

@@ -51,7 +51,7 @@ def test_a_file_may_hold_four_numbers_for_the_sun(tiling, tmp_path, rng):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"version": 2}, "upgrade"),
+        ({"version": 3}, "upgrade"),
         ({"format": "jaxcgw bank"}, "not a jaxcgw tiling"),
         ({"stacks.low": None}, "lacks 'stacks.low'"),
         ({"templates": 5}, "do not add up"),

@@ -12,7 +12,7 @@ from jaxcgw.banks.optimization.loss import Loss, Points
 from jaxcgw.banks.overlaps.kernel import at_nodes, climb, inner, overlaps, power_series, product
 from jaxcgw.banks.overlaps.planes import beam_coordinates, plane_at, turning_at
 from jaxcgw.banks.overlaps.sampled import MOST_OFFSET, Nodes, SampledSky
-from jaxcgw.geometry.sky import Maximize
+from jaxcgw.geometry.sky import SkyMaximize
 from jaxcgw.numerics.elementary import TAU, cos_sin
 from jaxcgw.numerics.loops import total
 from jaxcgw.support.pytree import static
@@ -36,7 +36,7 @@ class ExactLoss(Loss):
     nodes: Nodes
     reach: float
     forms: Float[AnyArray, "axes 5 5"]
-    maximize: Maximize = static()
+    maximize: SkyMaximize = static()
 
     @classmethod
     def of(cls, model: SampledSky, radius: float, reach: float) -> Self:

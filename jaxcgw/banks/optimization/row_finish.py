@@ -60,7 +60,7 @@ class Placed:
             points = Points(self.spins, np.ones(len(self.spins)), np.arange(len(self.spins)))
             return stacked(extent, bands, AStar(self.periods), points, self.places, reach)[0]
         terms = extent.embedding.terms(self.places)
-        limits = extent.limits(self.places, terms, reach * (1 + 1e-9))
+        limits = extent.limits(self.places, terms, reach * (1 + 1e-9), bands.period)
         stacks = Stacks.across_band(extent, bands, self.places, self.spins, extent.middle(terms), limits)
         return rows_of(stacks, stacks.length > 0)
 

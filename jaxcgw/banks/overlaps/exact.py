@@ -1,5 +1,6 @@
-"""The exact fitting factors of pairs: a source, and a copy of it from another direction."""
+"""The exact fitting factors of pairs of a source and a template, coherent or summed over segments."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -7,165 +8,203 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxcgw.banks.overlaps.kernel import (
-    at_nodes,
-    climb,
-    inner,
-    orthonormal,
-    overlaps,
-    plus_and_cross,
-    power_series,
-)
+from jaxcgw.banks.overlaps.kernel import at_nodes, climb, inner, overlaps, plus_and_cross, power_series
 from jaxcgw.banks.overlaps.motion import BEAM_HARMONICS, Motion, Samples, over_data
-from jaxcgw.geometry.sky import Maximize
+from jaxcgw.matching.fitting import OVER_FREQUENCY, WITH_AMPLITUDES, Maximize
+from jaxcgw.matching.polarisation import orthonormal
 from jaxcgw.model.antenna import polarisation_axes
 from jaxcgw.model.band import frequency_band
 from jaxcgw.model.observation import Observation
 from jaxcgw.model.sky import Vector, direction
 from jaxcgw.model.source import Source
-from jaxcgw.model.wave import Wave
+from jaxcgw.model.wave import Wave, cut_at
 from jaxcgw.numerics.elementary import TAU, safe_sqrt
 from jaxcgw.numerics.loops import reversible
 from jaxcgw.support.backend import once
+from jaxcgw.support.pytree import Pytree, static
+from jaxcgw.support.types import Scalar
 
 _NEWTON_STEPS = 2
 _LONGEST_STEP = 0.3
 _LAST_STEP = 0.01
 """Limits on a step in frequency, as r.m.s. phases. The last is trusted to a parabola, whose error is
 cubic."""
+_EMPTY = 1e-30
+"""Added to a segment's weight, so that one without data adds nothing."""
 
 
 class Pairs(NamedTuple):
-    """Sources, and for each a template's direction and frequency.
-
-    Attributes:
-        offset: The template's frequency above the one with the source's mean Doppler shift, as an r.m.s.
-            phase.
-        frequency: The source's `emitted_frequency`.
-        signal: For "fstat", the components of its `signal_tensor`, each a leaf of its own.
-    """
+    """Flat batches of sources and of their templates, and the hertz that are added to each template."""
 
     source: Source
-    theta: Float[Array, " pairs"]
-    phi: Float[Array, " pairs"]
-    offset: Float[Array, " pairs"]
-    frequency: Float[Array, " pairs"]
-    signal: tuple[tuple[Array, ...], ...]
+    template: Source
+    shift: Float[Array, " pairs"]
 
 
-def signal_tensor(source: Source, obs: Observation, gram: Float[Array, "5 5"]) -> Float[Array, "2 5 sources"]:
-    """The real and imaginary parts of the unit tensor whose pattern goes as F+ h_plus - i Fx h_cross."""
+class Overlap(Pytree):
+    """The data that pairs are compared over, and what is maximised."""
+
+    network: tuple[Observation, ...]
+    coherence_time: Scalar | None
+    motion: Motion
+    maximize: Maximize = static()
+
+    @property
+    def hertz(self) -> Array:
+        """The frequency offset that makes a radian of r.m.s. phase."""
+        return 1 / (TAU * self.motion.spread)
+
+    def fit(self, pairs: Pairs) -> Float[Array, " pairs"]:
+        """The fitting factors, with derivatives of any order. The shifts must be at the peaks already.
+
+        Pairs share their nodes, so a pair with modulations must come alone.
+        """
+
+        def kernel(params: tuple[Overlap, Array], pairs: Pairs) -> Array:
+            series = params[0]._series(params[1], pairs, sharp=True)
+            if self.maximize == "none":
+                return series[0]
+            # The last Newton step changes no value, but carries the peak's motion into second derivatives.
+            return safe_sqrt(climb(series, _LAST_STEP)[0] if self.maximize in OVER_FREQUENCY else series[0])
+
+        still = lax.stop_gradient(self)
+        return reversible(kernel)((self, still.beats(lax.stop_gradient(pairs))[1]), pairs)
+
+    def refined(
+        self, bandwidth: Array, pairs: Pairs
+    ) -> tuple[Float[Array, " pairs"], Float[Array, " pairs"]]:
+        """Scores that rank the pairs as their fitting factors do, and the shifts at the nearest peaks."""
+        if self.maximize not in OVER_FREQUENCY:
+            return self._series(bandwidth, pairs)[0], pairs.shift
+
+        def step(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            series = self._series(bandwidth, pairs._replace(shift=state[1]))
+            return climb(series, _LAST_STEP)[0], state[1] + self.hertz * climb(series, _LONGEST_STEP)[1]
+
+        return lax.fori_loop(0, _NEWTON_STEPS, step, (jnp.zeros_like(pairs.shift), pairs.shift))
+
+    def beats(self, pairs: Pairs) -> tuple[Callable[[int, Samples], Float[Array, "nodes pairs"]], Array]:
+        """Each source's cycles less its template's, at nodes of a numbered detector; and their bandwidth."""
+        waves = self._waves(pairs)
+        extents = [
+            jax.vmap(lambda *two, obs=obs: frequency_band(*(one.replace(obs=obs) for one in two)).extent)(
+                *own
+            )
+            for obs, own in zip(self.network, waves, strict=True)
+        ]
+        beam = BEAM_HARMONICS * self.network[0].earth.f_rot * (self.maximize in WITH_AMPLITUDES)
+        # A pair that is NaN must not spoil the others.
+        return _beats(self.network, waves), jnp.nan_to_num(jnp.stack(extents)).max() + beam
+
+    def whitened(
+        self, sums: Float[Array, "sums patterns 2 *pairs"], plane: Array | None, gram: Array
+    ) -> Array:
+        """A segment's `overlaps` with some patterns, as those with orthonormal ones, given its `gram`."""
+        if plane is None:
+            return sums * lax.rsqrt(gram[0, 0] + _EMPTY)
+        a, b = plane
+        products = inner(a, a, gram) + _EMPTY, inner(a, b, gram), inner(b, b, gram)
+        aa, ab, bb = (one[None, None] for one in products)
+        return jnp.stack(orthonormal(sums[:, 0], sums[:, 1], (aa, ab, bb)), axis=1)
+
+    def _waves(self, pairs: Pairs) -> list[tuple[Wave, Wave]]:
+        """The sources' waves and the templates' in each detector, which is left out and so not copied."""
+        first = self.network[0]
+
+        def both(pair: Pairs, *n: Vector) -> list[tuple[Wave, Wave]]:
+            waves = [
+                [
+                    Wave.of(one, obs, first, its).replace(obs=None)
+                    for one, its in zip(pair[:2], n, strict=True)
+                ]
+                for obs in self.network
+            ]
+            shift = pair.shift
+            if self.maximize in OVER_FREQUENCY:
+                # The template follows the source's mean frequency, which cancels the largest derivatives.
+                ours, theirs = (self.motion.doppler(jnp.stack(one)) for one in n)
+                trend = emitted(waves[0][0], first) * ours / theirs - emitted(waves[0][1], first)
+                shift += trend - lax.stop_gradient(trend)
+            return [
+                (a, b.detuned(shift, obs.epoch - first.epoch))
+                for (a, b), obs in zip(waves, self.network, strict=True)
+            ]
+
+        return once(jax.vmap(both)(pairs, *once([direction(one.theta, one.phi) for one in pairs[:2]])))
+
+    def _series(self, bandwidth: Array, pairs: Pairs, sharp: bool = False) -> tuple[Array, Array, Array]:
+        """The `power_series` of the share of each source that is recovered. For "none", the real overlap."""
+        waves, first, signal, plane, intervals = self._waves(pairs), self.network[0], (), None, None
+        if self.maximize in WITH_AMPLITUDES:
+            signal, plane = signal_tensor(pairs.source, first), template_plane(pairs.template, first)
+        cycles, alone = _beats(self.network, waves), []
+        if pairs.source.modulations or pairs.template.modulations:
+            alone = [
+                [jax.tree.map(lambda leaf: leaf[0], one).replace(obs=obs) for one in two]
+                for two, obs in zip(waves, self.network, strict=True)
+            ]
+            intervals = [cut_at(ours.intervals, theirs.breakpoints()) for ours, theirs in alone]
+
+        def partial_sum(detector: int, samples: Samples) -> tuple[Array, Array]:
+            w, clock = samples.weights, self.motion.residual(samples.track)[1]
+            ours, theirs = (
+                (one.envelope(samples.t, samples.place) for one in alone[detector]) if alone else (1, 1)
+            )
+            tensor = jnp.ones_like(w)[None] if plane is None else samples.tensor
+            amplitude, patterns = (
+                [at_nodes(tensor, one) for one in two] for two in (signal, () if plane is None else plane)
+            )
+            powers = jnp.stack([w, w * clock, w * clock**2]) * jnp.reshape(ours * theirs, (1, -1))
+            grams = jnp.stack([(tensor * (w * size**2)[None]) @ tensor.T for size in (ours, theirs)])
+            return overlaps(cycles(detector, samples), amplitude, patterns, powers), grams
+
+        def of_segment(sums: tuple[Array, Array]) -> tuple[tuple[Array, Array, Array], Array]:
+            moments = self.whitened(sums[0], plane, sums[1][1])
+            series = power_series(moments)
+            return (moments[0, 0, 0], *series[1:]) if self.maximize == "none" else series, sums[1][0]
+
+        series, gram = over_data(
+            self.network,
+            bandwidth,
+            partial_sum,
+            of_segment,
+            self.coherence_time,
+            intervals=intervals,
+            sharp=sharp,
+        )
+        norm = gram[0, 0] if plane is None else sum(inner(part, part, gram) for part in signal)
+        power, slope, bend = (term / (jnp.sqrt(norm) if self.maximize == "none" else norm) for term in series)
+        return power, slope, bend
+
+
+def signal_tensor(source: Source, obs: Observation) -> Float[Array, "2 5 sources"]:
+    """The real and imaginary parts of a tensor whose pattern goes as F+ h_plus - i Fx h_cross."""
     plus, cross = once(plus_and_cross(*once(polarisation_axes(source, obs))))
     size = lax.stop_gradient(jnp.maximum(abs(source.h_plus), abs(source.h_cross)))
-    real, imaginary = plus * (source.h_plus / size)[None], cross * (-source.h_cross / size)[None]
-    norm = jnp.sqrt(inner(real, real, gram) + inner(imaginary, imaginary, gram))
-    return jnp.stack([real, imaginary]) / norm[None, None]
+    return jnp.stack([plus * (source.h_plus / size)[None], cross * (-source.h_cross / size)[None]])
 
 
-def template_plane(theta: Array, phi: Array, gram: Float[Array, "5 5"]) -> Float[Array, "2 5 *batch"]:
-    """Orthonormal tensors for the polarisations from each direction. They are smooth in any angles."""
-    south, east = direction(theta + jnp.pi / 2, phi), (-jnp.sin(phi), jnp.cos(phi), 0 * phi)
-    return jnp.asarray(orthonormal(once(plus_and_cross(*once((south, east)))), gram))
+def template_plane(template: Source, obs: Observation) -> Float[Array, "2 5 *batch"]:
+    """Two tensors that span each template's polarisations. They are smooth in any angles."""
+    theta, phi = jnp.asarray(template.theta), jnp.asarray(template.phi)
+    axes = direction(theta + jnp.pi / 2, phi), (-jnp.sin(phi), jnp.cos(phi), 0 * phi)
+    return once(plus_and_cross(*once(polarisation_axes(template, obs) if obs.earth.as_printed else axes)))
 
 
-def emitted_frequency(source: Source, network: tuple[Observation, ...]) -> Array:
-    """The source's frequency half way through the first detector's observation."""
-    wave = Wave.of(source, network[0])
-    return wave.f0 + wave.spin_shift(jnp.asarray(network[0].span[0] + network[0].duration / 2))
+def emitted(wave: Wave, obs: Observation) -> Array:
+    """The frequency of a source half way through the observation that its wave is for."""
+    return wave.f0 + wave.spin_shift(jnp.asarray(obs.span[0] + obs.duration / 2))
 
 
-def emitted_fdot(source: Source, network: tuple[Observation, ...]) -> Array:
-    """The derivative of the frequency at that time."""
-    middle = jnp.asarray(network[0].span[0] + network[0].duration / 2, float)
-    return jax.grad(Wave.of(source, network[0]).spin_shift)(middle)
+def _beats(
+    network: tuple[Observation, ...], waves: list[tuple[Wave, Wave]]
+) -> Callable[[int, Samples], Array]:
+    def cycles(detector: int, samples: Samples) -> Array:
+        def one(wave: Wave, other: Wave) -> Array:
+            t, place = samples.t, samples.place
+            ours, theirs = (each.replace(obs=network[detector]).baseband(t, place) for each in (wave, other))
+            return ours - theirs + (wave.f0 - other.f0) * t
 
+        return once(jax.vmap(one, out_axes=1)(*waves[detector]))
 
-def refined(
-    network: tuple[Observation, ...], motion: Motion, maximize: Maximize, bandwidth: Array, pairs: Pairs
-) -> tuple[Float[Array, " pairs"], Float[Array, " pairs"]]:
-    """Scores that rank the pairs as their fitting factors do, and the offsets at the nearest peaks."""
-    if maximize in ("none", "phase"):
-        moments = _moments(network, motion, maximize, bandwidth, pairs)
-        return moments[0, 0, 0] if maximize == "none" else power_series(moments)[0], pairs.offset
-
-    def step(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        series = power_series(_moments(network, motion, maximize, bandwidth, pairs._replace(offset=state[1])))
-        return climb(series, _LAST_STEP)[0], state[1] + climb(series, _LONGEST_STEP)[1]
-
-    return lax.fori_loop(0, _NEWTON_STEPS, step, (jnp.zeros_like(pairs.offset), pairs.offset))
-
-
-def exact_fit(
-    network: tuple[Observation, ...], motion: Motion, maximize: Maximize, pairs: Pairs
-) -> Float[Array, " pairs"]:
-    """The fitting factors, with derivatives of any order. The offsets must be at the peaks already."""
-    still = lax.stop_gradient((network, motion, pairs))
-    bandwidth = _bandwidth(*still) + BEAM_HARMONICS * still[0][0].earth.f_rot * (maximize == "fstat")
-
-    def kernel(params: tuple[tuple[Observation, ...], Motion, Array], pairs: Pairs) -> Array:
-        network, motion, bandwidth = params
-        moments = _moments(network, motion, maximize, bandwidth, pairs, sharp=True)
-        if maximize == "none":
-            return moments[0, 0, 0]
-        # The last Newton step changes no value, but carries the peak's own motion into second derivatives.
-        series = power_series(moments)
-        return safe_sqrt(series[0] if maximize == "phase" else climb(series, _LAST_STEP)[0])
-
-    return reversible(kernel)((network, motion, bandwidth), pairs)
-
-
-def _bandwidth(network: tuple[Observation, ...], motion: Motion, pairs: Pairs) -> Array:
-    """A bound on the frequencies in the pairs' phase differences."""
-    extents = [
-        jax.vmap(lambda *waves, obs=obs: frequency_band(*(one.replace(obs=obs) for one in waves)).extent)(
-            *waves
-        )
-        for obs, waves in zip(network, _waves(network, motion, pairs), strict=True)
-    ]
-    # A pair that is NaN must not spoil the others.
-    return jnp.nan_to_num(jnp.stack(extents)).max()
-
-
-def _waves(network: tuple[Observation, ...], motion: Motion, pairs: Pairs) -> list[tuple[Wave, Wave]]:
-    """The sources' waves and the templates' in each detector, which is left out so as not to be copied."""
-    first = network[0]
-
-    def both(pair: Pairs, *n: Vector) -> list[tuple[Wave, Wave]]:
-        ours, theirs = (motion.doppler(jnp.stack(one)) for one in n)
-        shift = pair.frequency * (ours - theirs) / theirs + pair.offset / (TAU * motion.spread)
-        waves = [[Wave.of(pair.source, obs, first, one).replace(obs=None) for one in n] for obs in network]
-        return [
-            (a, b.detuned(shift, obs.epoch - first.epoch)) for (a, b), obs in zip(waves, network, strict=True)
-        ]
-
-    directions = direction(pairs.source.theta, pairs.source.phi), direction(pairs.theta, pairs.phi)
-    return once(jax.vmap(both)(pairs._replace(signal=()), *once(directions)))
-
-
-def _moments(
-    network: tuple[Observation, ...],
-    motion: Motion,
-    maximize: Maximize,
-    bandwidth: Array,
-    pairs: Pairs,
-    *,
-    sharp: bool = False,
-) -> Float[Array, "3 patterns 2 pairs"]:
-    waves, signal, planes = _waves(network, motion, pairs), (), ()
-    if maximize == "fstat":
-        signal = [jnp.stack(part) for part in pairs.signal]
-        planes = template_plane(pairs.theta, pairs.phi, motion.gram)
-
-    def partial_sum(detector: int, samples: Samples) -> Array:
-        t, w, clock = samples.t, samples.weights, motion.residual(samples.track)[1]
-
-        def cycles(wave: Wave, other: Wave) -> Array:
-            return wave.baseband(t, samples.place) - other.baseband(t, samples.place)
-
-        amplitude, patterns = (
-            [at_nodes(samples.tensor, part) for part in parts] for parts in (signal, planes)
-        )
-        weights = jnp.stack([w, w * clock, w * clock**2])
-        return overlaps(once(jax.vmap(cycles, out_axes=1)(*waves[detector])), amplitude, patterns, weights)
-
-    return over_data(network, bandwidth, partial_sum, sharp=sharp)
+    return cycles

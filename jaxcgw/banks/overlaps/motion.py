@@ -5,8 +5,8 @@ the Shapiro delay. Here v is the mean velocity, and m = n / (1 + n.v). A templat
 match the first factor has a phase error that is linear in m.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple, Self, TypeVar
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,12 +14,12 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxcgw.banks.overlaps.kernel import detector_tensor
-from jaxcgw.geometry.sky import Maximize
+from jaxcgw.geometry.covariance import over_segments
+from jaxcgw.matching.fitting import OVER_FREQUENCY, WITH_AMPLITUDES, Maximize
 from jaxcgw.model.observation import Observation, Place, noise_weights
-from jaxcgw.numerics.loops import reversible
 from jaxcgw.numerics.quadrature import Quadrature
 from jaxcgw.support.backend import once
-from jaxcgw.support.types import Scalar
+from jaxcgw.support.types import AnyArray, Scalar
 
 BEAM_HARMONICS = 4
 """The highest multiple of Earth's spin frequency in a product of two antenna patterns."""
@@ -57,22 +57,32 @@ def over_data(
     network: tuple[Observation, ...],
     bandwidth: Scalar,
     partial_sum: Callable[[int, Samples], _Sums],
-    block: int = 16,
+    of_segment: Callable[[_Sums], Any] = lambda sums: sums,
+    coherence_time: Scalar | None = None,
     *,
+    intervals: Sequence[Float[AnyArray, "rows 2"]] | None = None,
+    block: int = 16,
     sharp: bool = False,
-) -> _Sums:
-    """Add up `partial_sum(detector, samples)` over blocks of nodes, enough of them for the bandwidth.
+) -> Any:
+    """Add up `partial_sum(detector, samples)` over each segment, and then what `of_segment` makes of each.
 
-    A `sharp` rule has fewer nodes, but needs a true bound on the bandwidth.
+    The nodes come in blocks, and are enough for the bandwidth. A `sharp` rule has fewer of them, but needs a
+    true bound. `intervals` stand in for each detector's own.
     """
-    totals, weights = [], noise_weights(network)
-    for index, obs in enumerate(network):
+    weights = noise_weights(network)
 
-        def term(t: Array, w: Array, index: int = index) -> _Sums:
-            return partial_sum(index, sample(network[index], network[0], *once((t, w * weights[index]))))
+    def segment(rows: list[Array]) -> Any:
+        totals = []
+        for index, own in enumerate(rows):
 
-        totals.append(Quadrature.over(obs.intervals, bandwidth, sharp=sharp).sum(term, block))
-    return jax.tree.map(lambda *parts: sum(parts), *totals)
+            def term(t: Array, w: Array, index: int = index) -> _Sums:
+                return partial_sum(index, sample(network[index], network[0], *once((t, w * weights[index]))))
+
+            rule = Quadrature.over(own, bandwidth, sharp=sharp)
+            totals.append((rule if coherence_time is None else rule.without_empty()).sum(term, block))
+        return of_segment(jax.tree.map(lambda *parts: sum(parts), *totals))
+
+    return over_segments(segment, network, coherence_time, intervals)
 
 
 class Motion(NamedTuple):
@@ -81,7 +91,7 @@ class Motion(NamedTuple):
     Attributes:
         origin: The value of `Samples.track` from which phase errors are measured.
         velocity: The mean velocity, in units of c, or zero if frequency is not maximised over.
-        spread: The standard deviation of the data's times.
+        spread: The standard deviation of the data's times, or of a whole segment's.
         trend: The covariance of the position with the time.
         metric: The mean outer product of `residual`.
         gram: That of the detector tensor's components.
@@ -95,30 +105,25 @@ class Motion(NamedTuple):
     gram: Float[Array, "5 5"]
 
     @classmethod
-    def of(cls, network: tuple[Observation, ...], maximize: Maximize) -> Self:
-        """The means that matter to a search which maximises over this."""
+    def of(cls, network: tuple[Observation, ...], coherence_time: Scalar | None, maximize: Maximize) -> Self:
+        """The means that matter to a search which maximises over this. They have no derivatives."""
+        first, beam = network[0], maximize in WITH_AMPLITUDES
+        t = jnp.zeros(1) if maximize == "none" else jnp.asarray(first.span, float)[:1]
+        start = sample(first, first, t, t).track
 
-        def kernel(network: tuple[Observation, ...], _: None) -> Self:
-            first = network[0]
-            t = jnp.zeros(1) if maximize == "none" else jnp.asarray(first.span, float)[:1]
-            start = sample(first, first, t, t).track
+        def partial_sum(_: int, samples: Samples) -> tuple[Array, Array]:
+            values, w = jnp.concatenate([samples.track - start, *[samples.tensor] * beam]), samples.weights
+            return values @ w, (values * w[None]) @ values.T
 
-            def partial_sum(_: int, samples: Samples) -> tuple[Array, Array]:
-                values, w = samples.track - start, samples.weights
-                if maximize == "fstat":
-                    values = jnp.concatenate([values, samples.tensor])
-                return values @ w, (values * w[None]) @ values.T
-
-            bandwidth = (BEAM_HARMONICS + 0.5) * first.earth.f_rot + 2 / first.duration
-            mean, square = over_data(network, bandwidth, partial_sum, 64)
-            c, gram = square - jnp.outer(mean, mean), square[4:, 4:] if maximize == "fstat" else jnp.eye(5)
-            if maximize == "none":
-                return cls(start[:, 0], jnp.zeros(3), jnp.sqrt(c[3, 3]), c[:3, 3], square[:3, :3], gram)
-            velocity = c[:3, 3] / c[3, 3] * (maximize != "phase")
-            metric = c[:3, :3] - jnp.outer(velocity, c[:3, 3])
-            return cls(start[:, 0] + mean[:4], velocity, jnp.sqrt(c[3, 3]), c[:3, 3], metric, gram)
-
-        return reversible(kernel)(network, None)
+        bandwidth = (BEAM_HARMONICS + 0.5) * first.earth.f_rot + 2 / first.duration
+        mean, square = over_data(network, bandwidth, partial_sum, block=64)
+        c, gram = square - jnp.outer(mean, mean), square[4:, 4:] if beam else jnp.eye(5)
+        spread = jnp.sqrt(c[3, 3] if coherence_time is None else jnp.minimum(c[3, 3], coherence_time**2 / 12))
+        if maximize == "none":
+            return cls(start[:, 0], jnp.zeros(3), spread, c[:3, 3], square[:3, :3], gram)
+        velocity = c[:3, 3] / c[3, 3] * (maximize in OVER_FREQUENCY)
+        metric = c[:3, :3] - jnp.outer(velocity, c[:3, 3])
+        return cls(start[:, 0] + mean[:4], velocity, spread, c[:3, 3], metric, gram)
 
     def spinning_down(self, rate: Scalar) -> Self:
         """The motion for "phase", as the phase error of a source with fdot / f = `rate` sees it.

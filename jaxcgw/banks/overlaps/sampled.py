@@ -20,7 +20,7 @@ from jaxcgw.banks.overlaps.planes import beam_coordinates, plane_at
 from jaxcgw.banks.starts.stochastic import spaced_points
 from jaxcgw.geometry.ellipsoid import Ellipsoid, contracted
 from jaxcgw.geometry.region import Region
-from jaxcgw.geometry.sky import Maximize, sky_of
+from jaxcgw.geometry.sky import SkyMaximize, sky_of
 from jaxcgw.model.constants import DAY
 from jaxcgw.model.observation import Network, Observation, detectors
 from jaxcgw.support.types import AnyArray
@@ -88,11 +88,11 @@ class SampledSky:
 
     network: tuple[Observation, ...]
     f0: float
-    maximize: Maximize
+    maximize: SkyMaximize
     sky: Ellipsoid
 
     @classmethod
-    def of(cls, obs: Network, f0: float, maximize: Maximize, region: Region) -> Self:
+    def of(cls, obs: Network, f0: float, maximize: SkyMaximize, region: Region) -> Self:
         """The sky of a search up to `f0`."""
         sky, network = sky_of(obs, f0, maximize, region), detectors(obs)
         if maximize == "fstat" and any(one.earth.as_printed for one in network):

@@ -11,7 +11,7 @@ from jaxcgw.banks.starts.stochastic import with_gaps_filled
 from jaxcgw.geometry.ellipsoid import Ellipsoid, lengths
 from jaxcgw.geometry.region import Region, patch_of
 from jaxcgw.geometry.shapiro import LEAST_GAP
-from jaxcgw.geometry.sky import Maximize, ff_within, radius_for, sky_of
+from jaxcgw.geometry.sky import SkyMaximize, ff_within, radius_for, sky_of
 from jaxcgw.model.observation import Network
 from jaxcgw.support.checks import real, whole
 from jaxcgw.support.types import Real
@@ -63,7 +63,13 @@ class SkyLattice:
     """
 
     def __init__(
-        self, obs: Network, f0: float, min_ff: float, *, maximize: Maximize = "phase", region: Region = None
+        self,
+        obs: Network,
+        f0: float,
+        min_ff: float,
+        *,
+        maximize: SkyMaximize = "phase",
+        region: Region = None,
     ) -> None:
         if maximize == "fstat":
             raise ValueError(

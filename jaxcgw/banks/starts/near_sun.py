@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxcgw.banks.extent import furthest
-from jaxcgw.geometry.ellipsoid import Ellipsoid, lengths
+from jaxcgw.geometry.ellipsoid import Ellipsoid, lengths, normalised
 from jaxcgw.geometry.region import unit_vectors
 from jaxcgw.geometry.shapiro import LEAST_GAP
 
@@ -78,6 +78,16 @@ def solar_reach(
     apart = lengths(np.maximum(abs(units - middle) - radius / sky.axes, 0)) / _ABERRATION
     other = np.maximum(sun.gap(directions, chord), apart - sun.length / 2 - _OFF_ECLIPTIC)
     return sun.error(other, sun.gap(directions), chord)
+
+
+def solar_bound(sky: Ellipsoid, radius: float) -> float:
+    """The most that the Shapiro delay adds between a unit of the patch and any within `radius` of it."""
+    if sky.sun is None:
+        return 0.0
+    middle, chord = normalised(sky.spiral(20).mean(axis=0)), _ABERRATION * min(2, radius / sky.axes[2])
+    widest = math.sqrt(max(2 + 2 * sky.support(-middle), 0))
+    gaps = (sky.sun.gap(sky.directions(middle), widest + more) for more in (0, chord))
+    return float(sky.sun.error(*gaps, chord))
 
 
 def solar_margins(

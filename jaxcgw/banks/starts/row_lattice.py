@@ -14,7 +14,8 @@ from jaxcgw.banks.extent import Extent, SubBands, furthest
 from jaxcgw.banks.proofs.branching import joined, rows_of
 from jaxcgw.banks.rows import Stacks
 from jaxcgw.banks.starts.a_star import AStar, Points, enumerated
-from jaxcgw.banks.starts.near_sun import Near, Tier, finer_tiers
+from jaxcgw.banks.starts.layers import Layers, Tangent, thin_layers
+from jaxcgw.banks.starts.near_sun import Near, Tier, finer_tiers, solar_bound
 from jaxcgw.banks.starts.other_ranges import MOST_SLICES, Flattened
 from jaxcgw.banks.starts.unrolling import Unrolled
 from jaxcgw.geometry.ellipsoid import Ellipsoid, lengths
@@ -25,6 +26,7 @@ SAMPLE = 4000
 """A lattice with more points than this at any level is counted from so many."""
 
 _SQUARES = 500
+_SHORT_ROW = 20
 _LEAST_HELD, _MOST_HELD = 0.15, 0.8
 _SOLAR_SHARES = (0.002, 0.006, 0.02, 0.06, 0.2)
 """Shares of the radius to try setting aside for the Shapiro delay."""
@@ -39,6 +41,7 @@ class Layout(NamedTuple):
         free: How many of the other ranges are tiled. The rest are held at their middles.
         least: The least radius at which those can be held.
         slices: Into how many parts one of those ranges is cut, each with a metric of its own.
+        layers: The spin-downs and the directions on the sky that get one layer, if any do.
     """
 
     radius: float
@@ -46,6 +49,7 @@ class Layout(NamedTuple):
     free: int
     least: float
     slices: int = 1
+    layers: Layers | None = None
 
 
 class Lattice(NamedTuple):
@@ -81,6 +85,11 @@ def best_layout(extent: Extent, radius: float) -> tuple[Layout, Lattice]:
         for share in shares
         for free in frees
     ]
+    if extent.trimmed and extent.embedding.nodes is None:
+        # A thin space has few rows, so all of them allow for the worst of the Shapiro delay.
+        solar = 0.0 if sky is None else solar_bound(sky, radius)
+        thin = thin_layers(extent, radius, _MOST_HELD * (radius - solar))
+        layouts += [Layout(radius, solar, 0, 0.0, layers=layers) for layers in thin]
     best = min(
         ((one, lattice(extent, one, SAMPLE)) for one in layouts), key=lambda pair: pair[1].size or math.inf
     )
@@ -96,6 +105,8 @@ def lattice(extent: Extent, layout: Layout, sample: int | None = None) -> Lattic
     """The lattice or, if it has more points than `sample`, so many of them."""
     embedding, flat = extent.embedding, Flattened.of(extent)
     sky, reach = embedding.sky, layout.radius - layout.solar
+    if layout.layers is not None:
+        return _layered(extent, layout.layers, reach, sample)
     radius = math.sqrt(reach**2 - flat.held(layout.free) ** 2)
     star = AStar.covering(embedding.orders + 2 * (sky is not None) + layout.free, radius)
     bands = extent.sub_bands(star.generator[0, 0])
@@ -130,6 +141,36 @@ def lattice(extent: Extent, layout: Layout, sample: int | None = None) -> Lattic
     return Lattice(bands, joined(*(part[0] for part in parts)), np.concatenate([part[1] for part in parts]))
 
 
+def _layered(extent: Extent, layers: Layers, reach: float, sample: int | None) -> Lattice:
+    """The lattice in the directions that are not held."""
+    embedding, sky = extent.embedding, layers.sky
+    spins = [order for order in range(embedding.orders) if order not in layers.orders]
+    star = AStar.covering(len(spins) + layers.axes, math.sqrt(reach**2 - layers.held**2))
+    points, places = (
+        Points(np.zeros((1, len(star.generator))), np.ones(1), np.zeros(1, int)),
+        np.empty((1, 0)),
+    )
+    if sky is not None and layers.axes == 2:
+        points, places = base_points(extent, Flattened.of(extent), star, sample, sky=sky, orders=len(spins))
+    elif sky is not None:
+        box = Tangent.of(sky)
+        if layers.axes:
+            half = box.halves[:1] + star.support(np.eye(len(star.generator))[-1])
+            points = star.expand(points, len(spins), -half, half, sample)
+        places = sky.project(box.centre + points.x[:, len(spins) :].sum(axis=1, keepdims=True) * box.along)
+    if sky is not None and embedding.sky is not None:
+        places = places @ sky.frame @ embedding.sky.frame.T
+
+    # The held spin coordinates are put back, with no steps.
+    among = np.eye(embedding.orders)[spins]
+    whole = AStar(among.T @ star.generator[: len(spins), : len(spins)] @ among)
+    points, bands = (
+        points._replace(x=points.x[:, : len(spins)] @ among),
+        extent.sub_bands(star.generator[0, 0]),
+    )
+    return Lattice(bands, *stacked(extent, bands, whole, points, places, reach, sample, sky))
+
+
 def base_points(
     extent: Extent,
     flat: Flattened,
@@ -139,14 +180,16 @@ def base_points(
     overlap: float = 1.0,
     sky: Ellipsoid | None = None,
     origins: np.ndarray | None = None,
+    orders: int | None = None,
 ) -> tuple[Points, np.ndarray]:
     """The lattice's points along all but the spin coordinates, and their places.
 
     With an `overlap` below 1, points reach only that share as far past the sky's rim and the other ranges'
     ends as a covering needs. A `sky` with longer axes may stand in for the space's own. The sky's two
     faces have the same points, and share those on the rim, unless each is given one of two `origins`.
+    `orders` is the number of spin coordinates in the lattice, if it lacks some.
     """
-    sky, orders, size = sky or extent.embedding.sky, extent.embedding.orders, len(star.generator)
+    sky, orders, size = sky or extent.embedding.sky, orders or extent.embedding.orders, len(star.generator)
     first = orders + 2 * (sky is not None)
     inverse = np.linalg.inv(flat.matrix[: size - first, : size - first])
     halves = flat.halves(size - first) + overlap * star.support(np.pad(inverse, ((0, 0), (first, 0))))
@@ -230,17 +273,28 @@ def stacked(
     places: np.ndarray,
     reach: float,
     sample: int | None = None,
+    sky: Ellipsoid | None = None,
 ) -> tuple[Stacks, np.ndarray]:
-    """The stacks of rows at these places that come within `reach` of the space, and their weights."""
+    """The stacks of rows at these places that come within `reach` of the space, and their weights.
+
+    A spin-down along which the lattice has no step is held at the middle of its range. The `sky` that
+    the lattice was laid on is then longer than the space's own.
+    """
     orders, inverse = extent.embedding.orders, np.linalg.inv(extent.matrix)
     terms = extent.embedding.terms(places)
-    middle, limits = extent.middle(terms), extent.limits(places, terms, reach * (1 + 1e-9))
+    middle, limits = extent.middle(terms), extent.limits(places, terms, reach * (1 + 1e-9), bands.period, sky)
     points, rows = points._replace(owner=np.arange(len(places))), np.ones(len(places))
+    # The rows of a stack all have the length of the longest, which is too wasteful if they are short.
+    longest = np.ptp(limits[..., 0], axis=0).max(initial=0) / inverse[0, 0] / bands.period
+    short = extent.trimmed and longest < _SHORT_ROW
     for axis in reversed(range(1, orders)):
         higher = (points.x[:, :orders] - middle[points.owner])[:, axis + 1 :] @ inverse[axis, axis + 1 :]
         ends = middle[points.owner, axis] + (limits[:, points.owner, axis] - higher) / inverse[axis, axis]
-        if axis > 1:
+        if not star.generator[axis, axis]:
+            points.x[:, axis], rows = middle[points.owner, axis], np.ones(len(points.x))
+        elif axis > 1 or (short and star.steps(points.x, axis, *ends)[1].sum() <= SAMPLE):
             points = star.expand(points, axis, *ends, sample)
+            rows = np.ones(len(points.x))
         else:
             x, rows = star.steps(points.x, axis, *ends)
             points = points._replace(x=x)

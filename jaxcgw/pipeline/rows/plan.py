@@ -10,8 +10,8 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxcgw.banks.tile import tile
-from jaxcgw.banks.tiling import Tiling, rows_in
+from jaxcgw.banks.tile import problem_of, tile
+from jaxcgw.banks.tiling import Tiling, rows_in, templates_in
 from jaxcgw.data.pieces import Pieces
 from jaxcgw.data.prepared import Data
 from jaxcgw.data.streams import Streams
@@ -40,7 +40,7 @@ from jaxcgw.support.files import PathLike
 
 MAX_TEMPLATES = 1e15
 
-_SEEDS, _STEPS = 8, 60
+SEEDS, STEPS = 8, 60
 _COHERENT_SECONDS, _SUMMED_SECONDS = 3e-8, 7e-10
 """What a template costs a core: a coherent one, and a semi-coherent one for each segment."""
 _WORTH_OPTIMISING = 3600.0
@@ -56,22 +56,31 @@ _OVERHANG = 1.5
 
 
 def tiling_for(
-    data: Streams, ranges: Ranges, mismatch: float, tell: Callable[[str, float], object]
-) -> Tiling:
-    """A lattice or, if the search is long enough to repay it, an optimised tiling."""
+    data: Streams, ranges: Ranges, mismatch: float, untrimmed: bool, tell: Callable[[str, float], object]
+) -> tuple[Tiling, bool]:
+    """A lattice or, if the search is long enough to repay it, an optimised tiling; and whether it is that.
+
+    An `untrimmed` lattice is the one whose templates a checkpoint of release 0.2 numbers.
+    """
     place = partial(tile, ranges.space, observed(data), mismatch, coherence_time=ranges.coherence_time)
-    lattice, segments = place(method="lattice"), data.segments(ranges.coherence_time).count
+    if untrimmed:
+        problem = problem_of(ranges.space, observed(data), ranges.coherence_time)
+        problem = problem._replace(extent=replace(problem.extent, trimmed=False))
+        lattice = Tiling(*problem.lattice_within(mismatch)[1], problem.proved)
+    else:
+        lattice = place(method="lattice")
+    segments = data.segments(ranges.coherence_time).count
     seconds = len(lattice) * (_COHERENT_SECONDS if segments == 1 else _SUMMED_SECONDS * segments)
     stacks = len(rows_in(lattice).stacks.rows)
     if len(lattice) > MAX_TEMPLATES or _LOW_SAVING * seconds < _LOW_SECONDS + _STACK_SECONDS * stacks:
-        return lattice
+        return lattice, False
     effort = 1.0 if seconds > _WORTH_OPTIMISING else _LOW_EFFORT
-    return place(effort=effort, progress=lambda stage, done: tell("placing", done) and None)  # pyright: ignore[reportArgumentType]
+    return place(effort=effort, progress=lambda stage, done: tell("placing", done) and None), True  # pyright: ignore[reportArgumentType]
 
 
 def warn_if_coarse(data: Streams, tiling: Tiling) -> None:
     """Warn if the data resolve more finely than the observation that a tiling was placed for."""
-    theirs = rows_in(tiling).embedding
+    theirs = templates_in(tiling).embedding
     ours = Embedding.linear(tiling.space, observed(data), tiling.coherence_time)
     ratios = np.diag(ours.whitening) / np.diag(theirs.whitening)
     if ours.sky is not None and theirs.sky is not None:
@@ -95,9 +104,13 @@ def first_step(
     robust: LineRobust | None,
     checkpoint: PathLike | None,
     request: str,
+    optimised: bool,
     mesh: Mesh | None,
 ) -> FirstStep:
-    """The search of a tiling's templates that serve `band`. `mismatch` is the most within a segment."""
+    """The search of a tiling's templates that serve `band`. `mismatch` is the most within a segment.
+
+    If the search `optimised` the tiling itself, a checkpoint may number the templates of another.
+    """
     (low, high), count = bounds_of(tiling.space)["f0"], len(pieces.rows.middle)
     strips = Strips(rows_in(tiling), band[0] - low, high - band[1], count > 1)
     if strips.templates > MAX_TEMPLATES:
@@ -107,7 +120,7 @@ def first_step(
             "choose a region, narrower ranges, a larger mismatch or shorter segments"
         )
     corners = corners_of(tiling.space, tiling.obs, band[1])
-    spread = _spread(corners, data.obs)
+    spread = spread_of(corners, data.obs)
     coherence_time = tiling.coherence_time if count > 1 else None
     reception = Reception.of(data, pieces, coherence_time, spread)
     schedule = Schedule.of(strips, reception)
@@ -134,19 +147,21 @@ def first_step(
             mismatch,
         )
         job = "" if checkpoint is None else digest(given, _settings(tiling, band, schedule, mismatch, robust))
-        maxima = schedule.empty(job).resumed(checkpoint, request)
-        maxima.follow(schedule.run(searcher, maxima), schedule.total, checkpoint, tell)
+        maxima = schedule.empty(job)
+        path = maxima.usable(checkpoint, request) if optimised else checkpoint
+        maxima = maxima.resumed(path, request)
+        maxima.follow(schedule.run(searcher, maxima), schedule.total, path, tell)
 
-        return _standing_out(maxima, tiling)
+        return standing_out(maxima, tiling)
 
-    chart, trials = _geometry(data, pieces, tiling, band)
+    chart, trials = charts_and_trials(data, pieces, tiling, band, rows_in(tiling).embedding.base)
     templates = (len(strips), 1, round(strips.templates / len(strips)))
     bound = ff_within(math.sqrt(tiling.mismatch), "frequency")
     scope = Scope.of(tiling.space, rows_in(tiling).embedding.base, band, data)
-    return FirstStep(run, coherence_time, corners, chart, _SEEDS, _STEPS, templates, bound, trials, scope)
+    return FirstStep(run, coherence_time, corners, chart, SEEDS, STEPS, templates, bound, trials, scope)
 
 
-def _standing_out(maxima: Maxima, tiling: Tiling) -> Loud:
+def standing_out(maxima: Maxima, tiling: Tiling | Source) -> Loud:
     """The loudest template in each part of the band, and the loudest of all wherever they lie.
 
     Peaks far apart on the sky may be received at nearly one frequency, and the highest need not have the
@@ -173,7 +188,7 @@ def wander(tiling: Tiling, f0: float, begin: float, end: float) -> float:
     emitted = shifted(np.stack([corners.f0, *corners.spindown], axis=1)[:, None], since)[..., 0]
     speed = 0.0 if corners.binary is None else np.max(peak_speed(corners.binary))
     # Templates reach a little past the ranges.
-    return _OVERHANG * float(np.abs(emitted - f0).max() + speed * f0 + _spread(corners, obs))
+    return _OVERHANG * float(np.abs(emitted - f0).max() + speed * f0 + spread_of(corners, obs))
 
 
 def corners_of(space: Space, obs: Network | None, f0: float) -> Source:
@@ -182,7 +197,7 @@ def corners_of(space: Space, obs: Network | None, f0: float) -> Source:
     return space.sources(ends, obs).replace(f0=np.full(len(ends), f0))
 
 
-def _spread(sources: Source, obs: Observation) -> float:
+def spread_of(sources: Source, obs: Observation) -> float:
     """The most that any of their modulations spread a line by."""
     each = (jax.tree.map(lambda leaf, i=i: float(leaf[i]), sources) for i in range(np.size(sources.f0)))
     return max(check_resolved(source, obs) or 0.0 for source in each)
@@ -197,11 +212,11 @@ def _settings(
     return [band, sizes, mismatch, tiling.coherence_time, robust is None, np.array(sample, np.float32)]
 
 
-def _geometry(
-    data: Streams, pieces: Pieces, tiling: Tiling, band: tuple[float, float]
+def charts_and_trials(
+    data: Streams, pieces: Pieces, tiling: Tiling, band: tuple[float, float], base: Source
 ) -> tuple[Callable, Trials]:
-    """The charts for refinement, and the size of the search."""
-    space, patch, base = tiling.space, patch_in(tiling.space), rows_in(tiling).embedding.base
+    """The charts for refinement, and the size of the search. The templates are like `base`."""
+    space, patch = tiling.space, patch_in(tiling.space)
     bounds, freedom = bounds_of(space) | {"f0": band}, 4 * len(pieces.rows.middle)
     covariance = phase_covariance(pieces, float(data.first.epoch if base.ref_time is None else base.ref_time))
     geometry = separate(covariance, 1 + ("f1" in bounds))
