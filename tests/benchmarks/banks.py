@@ -162,7 +162,7 @@ def gradient(modes=("frequency", "fstat")):
 
 
 def own():
-    """Templates in sky, frequency and spin-down: `best_match` beside the greatest of all `fitting_factor`s."""
+    """`best_match` in sky, frequency and spin-down, beside the greatest of all the fitting factors."""
     obs = exact.network("H1", 1)
 
     def over_all(sources, templates, obs):
@@ -195,9 +195,8 @@ def own():
     for templates in (10_000, 100_000):
         work = step(templates, templates * 64 // 1800)
         spent = min(seconds(work), seconds(work))
-        print(
-            f"  {templates:,} templates, as many sources for each: {spent / ours * 1800 / templates:.2f} of linear"
-        )
+        share = spent / ours * 1800 / templates
+        print(f"  {templates:,} templates, and sources in step: {share:.2f} of linear")
 
 
 def compiled():

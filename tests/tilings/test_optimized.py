@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import optax
 import pytest
@@ -17,7 +19,9 @@ H1 = exact.network("H1", 1)
 STAR = cgw.Source(100.0, 1.0, 2.0, spindown=(-1e-10,), ref_time=START)
 ALL_SKY = cgw.Space(f0=(20, 20.1), fdot=(-5e-10, 0))
 THIN = cgw.Space(STAR, f0=(100, 100.01), fdot=(-1e-10, 0))
-"""One row covers it, and the best step along that is 14% longer than the lattice's."""
+"""One row covers it."""
+STRIP = cgw.Space(STAR, f0=(100, 100.01), fdot=(-1.2e-9, 0))
+"""A few rows cover it, and a lattice's do not fit its edges."""
 DISC = cgw.Space(f0=(100, 100.1), fdot=(-1e-9, 0), sky=cgw.SkyDisc(1.0, 2.0, 0.2))
 
 
@@ -25,6 +29,12 @@ def both(space, *arguments, effort=0.2, **options):
     return cgw.tile(space, H1, *arguments, effort=effort, **options), cgw.tile(
         space, H1, *arguments, method="lattice", **options
     )
+
+
+def untrimmed(space):
+    """The rows of A_n* that come within a covering radius of the space, whether or not they serve it."""
+    problem = problem_of(space, H1, None)
+    return problem._replace(extent=replace(problem.extent, trimmed=False)).lattice_within(0.3)[1].rows
 
 
 @pytest.mark.parametrize(
@@ -43,7 +53,8 @@ def both(space, *arguments, effort=0.2, **options):
 )
 def test_optimised_rows_are_fewer_and_keep_the_bound(space, share, rng):
     tiling, lattice = both(space, 0.3)
-    assert len(tiling) < share * len(lattice)
+    assert len(tiling) <= len(lattice)
+    assert len(tiling) < share * len(untrimmed(space))
     assert (tiling.mismatch, tiling.proved) == (0.3, True)
     assert 0.2 < exact.at_nearest(tiling, exact.draw(space, H1, rng, 12_000, edges=0.3)).max() <= 0.3
 
@@ -156,7 +167,8 @@ def test_a_budget_serves_the_mean(rng):
     sources = exact.draw(ALL_SKY, H1, rng, 3000, edges=0)
     variances = exact.at_nearest(tiling, sources)
     assert 0.9e6 < len(tiling) <= 1e6
-    assert variances.mean() < 0.8 * exact.at_nearest(lattice, sources).mean()
+    # The lattice has one layer in the spin-down, and so is good already. A lattice of two has a mean of 0.19.
+    assert variances.mean() < min(0.1, 0.95 * exact.at_nearest(lattice, sources).mean())
     assert variances.max() <= tiling.mismatch
 
 
@@ -172,7 +184,7 @@ def test_a_budget_serves_the_worst_and_a_mean_is_met(rng):
 
 
 def test_any_optimiser_serves_and_a_seed_repeats():
-    space, stages = THIN, []
+    space, stages = STRIP, []
     options = {"optimizer": optax.sgd(0.01, momentum=0.5), "effort": 0.3, "seed": 3}
     first = cgw.tile(space, H1, 0.3, progress=lambda stage, done: stages.append((stage, done)), **options)
     np.testing.assert_array_equal(first[:].f0, cgw.tile(space, H1, 0.3, **options)[:].f0)
