@@ -3,6 +3,7 @@
 import ast
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -51,6 +52,19 @@ def test_imports_point_down(layer):
             top, second, *_ = *name.split("."), None
             assert not top.startswith("lal"), f"{path} imports {name}"
             assert top != "jaxcgw" or second in allowed or layer == "cli", f"{path} imports {name}"
+
+
+def test_a_type_s_name_has_one_meaning():
+    nodes = (
+        node for path in PACKAGE.rglob("*.py") for node in ast.parse(path.read_text(encoding="utf-8")).body
+    )
+    defined = (
+        getattr(node, "targets", [node])[0] for node in nodes if isinstance(node, ast.Assign | ast.ClassDef)
+    )
+    names = Counter(getattr(one, "name", None) or getattr(one, "id", "") for one in defined)
+    assert [
+        name for name, count in names.items() if count > 1 and name[:1].isupper() and not name.isupper()
+    ] == []
 
 
 def test_type_checkers_and_the_reference_see_every_public_name():

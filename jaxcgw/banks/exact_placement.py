@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxcgw.banks.counting import count_covering
 from jaxcgw.banks.optimization.annealing import Settings
-from jaxcgw.banks.optimization.descent import Descent, Population
+from jaxcgw.banks.optimization.descent import Descent, SourceSampler
 from jaxcgw.banks.optimization.exact_loss import ExactLoss, as_points
 from jaxcgw.banks.optimization.sky_search import SkySearch
 from jaxcgw.banks.overlaps.exact import signal_tensor
@@ -94,7 +94,7 @@ def _search(
     radius: float,
     given: np.ndarray | None,
     settings: Settings,
-    population: Population | None = None,
+    population: SourceSampler | None = None,
     mean: bool = False,
 ) -> SkySearch:
     """The search for a bank whose covering radius will be about this."""
@@ -120,7 +120,7 @@ def _along(model: SampledSky, radius: float) -> int:
     return int(np.ptp(model.sky.spiral(100) * model.sky.axes[None], axis=0).max() / (2 * radius))
 
 
-def _population_of(model: SampledSky, sources: Source) -> Population:
+def _population_of(model: SampledSky, sources: Source) -> SourceSampler:
     """Draws from a flat batch of sources, without repeats until it is used up."""
     units, signal = model.sky.units(sources.theta, sources.phi), None
     if model.maximize == "fstat":

@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from jaxcgw.banks.overlaps.exact import Overlap, Pairs, signal_tensor, template_plane
 from jaxcgw.banks.overlaps.kernel import orthonormal
-from jaxcgw.banks.overlaps.motion import Motion
+from jaxcgw.banks.overlaps.motion import MeanMotion
 from jaxcgw.banks.overlaps.nearness import Directions, Located, Templates
 from jaxcgw.banks.overlaps.neighbours import Tree
 from jaxcgw.banks.overlaps.screening import screen
@@ -215,7 +215,7 @@ def _best(
     every_pair: bool,
 ) -> Array:
     # The motion is only a choice of coordinates.
-    motion = Motion.of(*lax.stop_gradient((network, coherence_time)), maximize)
+    motion = MeanMotion.of(*lax.stop_gradient((network, coherence_time)), maximize)
     overlap = Overlap(network, coherence_time, motion, maximize)
     still = lax.stop_gradient((overlap, sources, bank))
     if every_pair or sources.modulations or bank.paired(sources, np.zeros(len(sources), int)).modulations:

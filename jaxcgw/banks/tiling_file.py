@@ -9,7 +9,7 @@ from jaxcgw.banks.extent import SubBands
 from jaxcgw.banks.listed import Listed
 from jaxcgw.banks.rows import Rows, Stacks
 from jaxcgw.banks.storage import flattened, plain, rebuilt, rebuilt_network
-from jaxcgw.geometry.embedding import Axes, Embedding
+from jaxcgw.geometry.embedding import Embedding, PrincipalAxes
 from jaxcgw.geometry.linear_phase import Motion
 from jaxcgw.geometry.nodes import Nodes
 from jaxcgw.geometry.region import SkyBox, SkyDisc
@@ -26,7 +26,7 @@ VERSION = 2
 """Version 2 holds a list of templates. Rows are written as version 1, which release 0.2 reads."""
 
 _REGIONS = (SkyDisc, SkyBox)
-_Fields = TypeVar("_Fields", Motion, Axes, Nodes, SubBands, Stacks)
+_Fields = TypeVar("_Fields", Motion, PrincipalAxes, Nodes, SubBands, Stacks)
 _LAYOUT = {
     **dict.fromkeys(("mismatch", "enough", "motion.middle", "motion.half", "motion.stray"), "real"),
     **dict.fromkeys(("motion.position", "motion.origin", "motion.velocity", "axes.lengths"), "real 3"),
@@ -125,7 +125,7 @@ def _rows(arrays: dict[str, np.ndarray]) -> Rows:
     embedding = Embedding(
         *_purpose(arrays),
         group("motion", Motion),
-        group("axes", Axes),
+        group("axes", PrincipalAxes),
         group("nodes", Nodes) if exact else None,
     )
     _check_values(arrays, embedding)

@@ -9,7 +9,7 @@ import numpy as np
 from jaxcgw.banks.extent import Extent
 from jaxcgw.banks.proofs.remainder import remainder
 from jaxcgw.banks.rows import Rows
-from jaxcgw.banks.starts.row_lattice import SAMPLE, Lattice, Layout, best_layout, lattice
+from jaxcgw.banks.starts.row_lattice import SAMPLE, RowLattice, RowLayout, best_layout, lattice
 from jaxcgw.geometry.embedding import Embedding
 from jaxcgw.geometry.exact_phase import exactly
 from jaxcgw.geometry.space import Space
@@ -83,7 +83,7 @@ class Problem(NamedTuple):
     def _sources(self, edges: float, times: int = 1) -> Source:
         return self.extent.embedding.random(np.random.default_rng(self.seed), times * SAMPLED, edges)
 
-    def placed(self, layout: Layout, sample: Lattice) -> Rows:
+    def placed(self, layout: RowLayout, sample: RowLattice) -> Rows:
         """The whole of a lattice, given a sample of it."""
         embedding, most = self.extent.embedding, MAX_STACKS
         if embedding.nodes is not None:
@@ -98,7 +98,7 @@ class Problem(NamedTuple):
         whole = lattice(self.extent, layout)
         return Rows(embedding, whole.bands, whole.stacks)
 
-    def lattice_within(self, mismatch: float) -> tuple[Layout, Result]:
+    def lattice_within(self, mismatch: float) -> tuple[RowLayout, Result]:
         """The lattice whose worst mismatch is at most this."""
         radius = self.radius(mismatch)
         for _ in range(6):
@@ -112,7 +112,7 @@ class Problem(NamedTuple):
             "too much; tile narrower ranges"
         )
 
-    def lattice_of_size(self, size: int) -> tuple[Layout, Result]:
+    def lattice_of_size(self, size: int) -> tuple[RowLayout, Result]:
         """The finest lattice that is found with at most so many templates."""
         limit = size
         for _ in range(_TRIES):
@@ -127,7 +127,7 @@ class Problem(NamedTuple):
             limit *= 0.999 * size / len(rows)
         raise ValueError(f"no tiling of this space was found with as few as {size:,} templates")
 
-    def lattice_with_mean(self, mismatch: float) -> tuple[Layout, Result]:
+    def lattice_with_mean(self, mismatch: float) -> tuple[RowLayout, Result]:
         """A lattice whose mean mismatch is just within this."""
         radius, best = math.sqrt(2 * mismatch), None
         for attempt in range(_TRIES):
@@ -151,7 +151,7 @@ class Problem(NamedTuple):
                 f"must be above 0 and at most {MAX_FREQUENCY:.0f} Hz; narrow the band or allow less mismatch"
             )
 
-    def counted(self, mismatch: float) -> Lattice:
+    def counted(self, mismatch: float) -> RowLattice:
         """A sample of the lattice for a worst mismatch, which gives its size to about 2%."""
         return lattice(self.extent, best_layout(self.extent, self.radius(mismatch))[0], 10 * SAMPLE)
 

@@ -30,7 +30,7 @@ _MEDIAN_OF_ABS = special.ndtri(0.75)
 _Series = Float[np.ndarray, " samples"]
 
 
-class Transform(NamedTuple):
+class SFTMaker(NamedTuple):
     """How SFTs of one length, band and sampling rate are made.
 
     Attributes:
@@ -53,7 +53,7 @@ class Transform(NamedTuple):
     edge: float
 
     @classmethod
-    def of(cls, rate: float, duration: float, bins: range, taper: float, gate: float | None) -> "Transform":
+    def of(cls, rate: float, duration: float, bins: range, taper: float, gate: float | None) -> "SFTMaker":
         """The sizes for strain of `rate` samples a second."""
         size, low, high = round(rate * duration), bins[0] / duration, bins[-1] / duration
         edge = max(min(low / 4, _WIDEST_EDGE), _RINGING / duration)

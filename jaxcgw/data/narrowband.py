@@ -10,7 +10,7 @@ from jaxtyping import Complex, Float, Int
 
 from jaxcgw.data.lines import LOUD, REACH, turned_down
 from jaxcgw.data.pieces import GAUSS_NODE
-from jaxcgw.data.streams import EDGE_BINS, LONGEST_PIECE, Segments, Stream, Streams
+from jaxcgw.data.streams import EDGE_BINS, LONGEST_PIECE, Segmentation, Stream, Streams
 from jaxcgw.model.earth import EarthState
 from jaxcgw.model.observation import Observation
 from jaxcgw.numerics.padding import padded, rounded_size, rows_by_label
@@ -91,7 +91,7 @@ def narrow_band(
     return Narrowband(data.obs, data.first, series, begins, carrier, width + 2 * skirt, window)
 
 
-def _extents(streams: tuple[Stream, ...], segments: Segments, longest: float) -> tuple[AnyArray, float]:
+def _extents(streams: tuple[Stream, ...], segments: Segmentation, longest: float) -> tuple[AnyArray, float]:
     """When each segment's series begins, and how long the longest lasts."""
     xp = array_module(segments.labels)
     labels, firsts, lasts = xp.concatenate(segments.labels), [], []

@@ -78,7 +78,7 @@ class Stream(Pytree):
         return low + margin, high - margin
 
 
-class Segments(NamedTuple):
+class Segmentation(NamedTuple):
     """The coherent segments that hold data. If the times are traced, `count` and `most` are only bounds."""
 
     labels: list[Int[AnyArray, " rows"]]
@@ -158,7 +158,7 @@ class Streams(Pytree):
             )
         return value
 
-    def segments(self, coherence_time: float | None) -> Segments:
+    def segments(self, coherence_time: float | None) -> Segmentation:
         """Cut the data every `coherence_time` seconds from their start."""
         xp = array_module([(stream.middles, stream.count) for stream in self.streams])
         length = self.longest if coherence_time is None else coherence_time
@@ -170,7 +170,7 @@ class Streams(Pytree):
             xp.where(np.arange(len(slot)) < xp.asarray(stream.count), xp.searchsorted(used, slot), len(used))
             for slot, stream in zip(slots, self.streams, strict=True)
         ]
-        return Segments(
+        return Segmentation(
             labels, len(used), [math.ceil(length * stream.density) + 1 for stream in self.streams]
         )
 

@@ -12,7 +12,7 @@ from jaxcgw.data.prepared import Data, Prepared, as_prepared, derived, reweighte
 from jaxcgw.detection.demodulation import Cuts, cuts_for, frequency_track, project
 from jaxcgw.detection.likelihood import Projections
 from jaxcgw.detection.refusal import refusal, warn_if_missed
-from jaxcgw.detection.student import Samples, chunked_samples, project_samples, rows_of_streams
+from jaxcgw.detection.student import SampleRows, chunked_samples, project_samples, rows_of_streams
 from jaxcgw.model.source import Source, single
 from jaxcgw.numerics.elementary import TAU, cos_sin, log, phasor
 from jaxcgw.support.checks import concrete, concrete_tree
@@ -95,11 +95,11 @@ class Sums(NamedTuple):
         return jnp.sum(jnp.where(known, gaussian, -change / jnp.where(known, 1.0, self.spread)))
 
 
-class Tables(NamedTuple):
+class LikelihoodTables(NamedTuple):
     """The SFTs and the heterodyned samples, either of which may be absent."""
 
     cuts: Cuts | None
-    samples: Samples | None
+    samples: SampleRows | None
 
     def sums(self, template: Source, response: Scalar) -> Sums:
         """Match a template. `response` is from `sft_response`."""
@@ -124,11 +124,11 @@ def _without_samples(data: Prepared) -> Prepared:
     return reweighted(data, [float(not stream.heterodyned) for stream in data._network.streams])
 
 
-def tables_for(template: Source, data: Prepared) -> Tables:
+def tables_for(template: Source, data: Prepared) -> LikelihoodTables:
     """What is needed to match templates like this one."""
     sfts = sfts_of(data)
     samples = derived(data, chunked_samples) if data._network.heterodyned else None
-    return Tables(None if sfts is None else cuts_for(template, sfts), samples)
+    return LikelihoodTables(None if sfts is None else cuts_for(template, sfts), samples)
 
 
 @jax.jit
@@ -156,7 +156,7 @@ def sft_response(template: Source, sfts: Prepared | None) -> Float[Array, ""]:
 
 
 @jax.jit
-def _evaluate(source: Source, tables: Tables, sfts: Prepared | None) -> Array:
+def _evaluate(source: Source, tables: LikelihoodTables, sfts: Prepared | None) -> Array:
     sums = tables.sums(source, sft_response(source, sfts))
     overlap, power = sums.polarised(source.h_plus, source.h_cross, source.psi)
     return sums.total((overlap * phasor(-source.phi0 / TAU)).real - power / 2)

@@ -34,7 +34,7 @@ _AVERAGING_PHASE = 0.05
 """Radians that a signal may turn through either side of a run's middle. That loses 0.04% of its amplitude."""
 
 
-class Samples(NamedTuple):
+class SampleRows(NamedTuple):
     """A network's heterodyned samples.
 
     Attributes:
@@ -61,7 +61,7 @@ def rows_of_streams(data: Prepared) -> list[np.ndarray]:
     return indices
 
 
-def chunked_samples(data: Prepared) -> Samples:
+def chunked_samples(data: Prepared) -> SampleRows:
     """The heterodyned part of the data, in chunks of stationary noise."""
     xp = array_module(data)
     network, columns, used = data._network, [], 0
@@ -80,7 +80,7 @@ def chunked_samples(data: Prepared) -> Samples:
     scale = xp.sqrt(counts / xp.where(power == 0, 1.0, power))[chunk] * (values != 0)
     rows = jax.tree.map(lambda leaf: xp.asarray(leaf)[index], data._pieces.rows)
     response = scale * xp.asarray(network.response)
-    return Samples(network.obs, network.first, rows, values * scale, response, chunk, counts)
+    return SampleRows(network.obs, network.first, rows, values * scale, response, chunk, counts)
 
 
 @jax.jit
@@ -107,7 +107,7 @@ def wave_at(wave: Wave, rows: Piece) -> tuple[Float[Array, " rows"], Float[Array
     return cycles + added, frequency + rate, wave.scale(u)  # pyright: ignore[reportArgumentType]
 
 
-def project_samples(template: Source, samples: Samples) -> Projections:
+def project_samples(template: Source, samples: SampleRows) -> Projections:
     """Each chunk's projections for unit strain, at `psi = phi0 = 0`. NaN outside the samples' band."""
     template, rows = template.replace(psi=0.0, phi0=0.0), samples.rows
     cycles, frequency, envelope = wave_at(Wave.of(template, samples.obs, samples.first), rows)
@@ -120,12 +120,12 @@ def project_samples(template: Source, samples: Samples) -> Projections:
 
 
 @jax.jit
-def track_samples(template: Source, samples: Samples) -> tuple[Array, Array]:
+def track_samples(template: Source, samples: SampleRows) -> tuple[Array, Array]:
     """A template's phase in cycles and its frequency, at each sample."""
     return wave_at(Wave.of(template, samples.obs, samples.first), samples.rows)[:2]
 
 
-def averaged_down(samples: Samples, centre: Source, detuning: float) -> Samples:
+def averaged_down(samples: SampleRows, centre: Source, detuning: float) -> SampleRows:
     """Fewer samples, for templates with no modulations that are received within `detuning` Hz of `centre`.
 
     Runs of samples are heterodyned with `centre` and added up. Each sum stands at its run's middle sample.

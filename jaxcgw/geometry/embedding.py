@@ -50,7 +50,7 @@ class Terms(NamedTuple):
     across: Float[np.ndarray, "places across"]
 
 
-class Axes(NamedTuple):
+class PrincipalAxes(NamedTuple):
     """The sky's principal axes, as rows, with their lengths at 1 Hz; and the exact phases' components."""
 
     frame: Float[np.ndarray, "3 3"]
@@ -72,7 +72,7 @@ class Embedding:
     network: tuple[Observation, ...]
     coherence_time: float | None
     motion: Motion
-    axes: Axes
+    axes: PrincipalAxes
     nodes: Nodes | None = None
 
     @classmethod
@@ -85,7 +85,9 @@ class Embedding:
         values, vectors = np.linalg.eigh(undo @ (motion.wander[0] - shear.T @ shear) @ undo)
         # Rounding every eigenvalue up keeps the bounds valid.
         lengths = np.sqrt(np.maximum(values[::-1], 0) + 1e-14 * np.trace(motion.wander[0]))
-        bare = cls(space, network, coherence_time, motion, Axes(vectors.T[::-1], lengths, np.empty((0, 0))))
+        bare = cls(
+            space, network, coherence_time, motion, PrincipalAxes(vectors.T[::-1], lengths, np.empty((0, 0)))
+        )
         return replace(bare, axes=bare.axes._replace(beam=float(np.interp(bare.top * lengths[1], *_BEAM))))
 
     @cached_property

@@ -9,7 +9,7 @@ import numpy as np
 from jaxcgw.data.prepared import Data, Prepared, as_prepared, raw_parts
 from jaxcgw.data.series import SFTs
 from jaxcgw.detection.demodulation import cuts_for
-from jaxcgw.detection.log_likelihood import Tables, sft_response, sfts_of, tables_for
+from jaxcgw.detection.log_likelihood import LikelihoodTables, sft_response, sfts_of, tables_for
 from jaxcgw.detection.refusal import refusal, refuse_missed, warn_if_missed
 from jaxcgw.geometry.space import Space
 from jaxcgw.inference.amplitudes import NAMES, Run, integrate
@@ -29,7 +29,7 @@ _WANTED_EFFECTIVE = 1200
 _FEWEST_ROUNDS, _MOST_ROUNDS = 2, 32
 """Rounds of moves between samples. They are doubled until there are enough effective samples."""
 
-_match = jax.jit(Tables.sums)
+_match = jax.jit(LikelihoodTables.sums)
 
 
 @shows_progress

@@ -15,7 +15,7 @@ from scipy.stats import qmc
 from jaxcgw.data.pieces import Pieces
 from jaxcgw.data.prepared import Prepared
 from jaxcgw.detection.demodulation import cuts_for, frequency_track
-from jaxcgw.detection.log_likelihood import Tables, sft_response, sfts_of, tables_for
+from jaxcgw.detection.log_likelihood import LikelihoodTables, sft_response, sfts_of, tables_for
 from jaxcgw.detection.refusal import refusal, refuse_missed, too_narrow
 from jaxcgw.detection.student import averaged_down, wave_at
 from jaxcgw.inference.mixture import mixture
@@ -63,7 +63,9 @@ def model_of(prior: Prior, data: Prepared, h0_max: float) -> Model:
     cuts, samples = tables_for(centre, data)
     if samples is not None and not centre.modulations:
         samples = jax.device_put(averaged_down(samples, centre, detuning))
-    return Model(Tables(cuts, samples), sft_response(centre, sfts_of(data)), prior, np.asarray(h0_max))
+    return Model(
+        LikelihoodTables(cuts, samples), sft_response(centre, sfts_of(data)), prior, np.asarray(h0_max)
+    )
 
 
 def survey(

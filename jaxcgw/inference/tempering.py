@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, PRNGKeyArray
 
-from jaxcgw.detection.log_likelihood import Tables
+from jaxcgw.detection.log_likelihood import LikelihoodTables
 from jaxcgw.inference.amplitudes import Draw, Run, draw
 from jaxcgw.inference.mixture import Mixture, fit_mixture
 from jaxcgw.inference.prior import Prior
@@ -41,7 +41,7 @@ _MOST_TEMPERATURES = 200
 class Model(NamedTuple):
     """The data and the prior. `response` is that of the SFTs, at the middle of the space."""
 
-    tables: Tables
+    tables: LikelihoodTables
     response: Float[AnyArray, ""]
     prior: Prior
     h0_max: Float[AnyArray, ""]

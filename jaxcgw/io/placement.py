@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxcgw.data.conditioning import Transform
+from jaxcgw.data.conditioning import SFTMaker
 from jaxcgw.data.gaps import Runs, covered, find_gaps
 from jaxcgw.io.recordings import Recording
 
@@ -21,7 +21,7 @@ _CONTEXT = 1024
 
 
 class StrainBlock(NamedTuple):
-    """The strain for one SFT, as `Transform` takes it.
+    """The strain for one SFT, as `SFTMaker` takes it.
 
     Attributes:
         first: The SFT's first sample in the recording.
@@ -39,7 +39,7 @@ class StrainBlock(NamedTuple):
 
 
 def blocks(
-    run: Recording, begin: int, end: int, transform: Transform, stuck: list[Runs]
+    run: Recording, begin: int, end: int, transform: SFTMaker, stuck: list[Runs]
 ) -> Iterator[StrainBlock]:
     """Fill the samples from `begin` to `end` with SFTs, and add the runs of one value met to `stuck`."""
     size, margin, length = transform.size, transform.margin, transform.length * transform.step

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcgw.data.conditioning import Transform
+from jaxcgw.data.conditioning import SFTMaker
 from jaxcgw.data.gaps import Intervals, Runs, between, covered
 from jaxcgw.data.prepared import MAX_BINS
 from jaxcgw.data.series import SFTs
@@ -149,7 +149,7 @@ def sfts_and_usage(
         for one in found:
             cautions += check_band(one.place, detector, one.open_rate, low, high) if one.open_rate else []
         _check_sizes(runs[0], duration, bins)
-        jobs.append((detector, runs, Transform.of(runs[0].rate, duration, bins, taper, gate)))
+        jobs.append((detector, runs, SFTMaker.of(runs[0].rate, duration, bins, taper, gate)))
     with Progress(announce=False) if progress else contextlib.nullcontext() as meter:
         made = [_transform_all(*job, excluded, reporter(meter), cautions) for job in jobs]  # pyright: ignore[reportCallIssue]
     for caution in dict.fromkeys(cautions):
@@ -196,7 +196,7 @@ def _check_sizes(recording: Recording, duration: float, bins: range) -> None:
 def _transform_all(
     detector: str,
     runs: list[Recording],
-    transform: Transform,
+    transform: SFTMaker,
     excluded: Intervals,
     tell: Reporter,
     cautions: list[str],

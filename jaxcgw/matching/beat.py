@@ -145,7 +145,7 @@ def covering_directions(obs: Observation, n: Vector) -> Vector:
     return x * out - y * along, y * out + x * along, up
 
 
-class Method(NamedTuple):
+class BeatMethod(NamedTuple):
     """How to integrate: by the series with these `tables`, or else by quadrature, `block` nodes at a time."""
 
     tables: Tables | None
@@ -154,7 +154,7 @@ class Method(NamedTuple):
 
 
 def overlap(
-    pair: Pair, shift: Scalar, offsets: Float[Array, " offsets"] | None, method: Method
+    pair: Pair, shift: Scalar, offsets: Float[Array, " offsets"] | None, method: BeatMethod
 ) -> Complex[Array, " offsets"]:
     """The integral of the source times the conjugate template, made higher by `shift` plus each offset.
 
@@ -179,7 +179,7 @@ def _by_series(pair: Pair, beat: Beat, tables: Tables) -> Array:
     return series_integral(beat.wave, beat.other, pair.envelope, offset, tables, _WINDOW_TOLERANCE)[0, 0]
 
 
-def _by_quadrature(pair: Pair, beat: Beat, offsets: Array | None, method: Method) -> Array:
+def _by_quadrature(pair: Pair, beat: Beat, offsets: Array | None, method: BeatMethod) -> Array:
     obs, rows = pair.obs, jnp.asarray(beat.intervals)
     reach = 4 * obs.earth.f_rot * pair.antenna + (0.0 if offsets is None else jnp.max(jnp.abs(offsets)))
     low, high = beat.band()

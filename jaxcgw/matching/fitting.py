@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from jaxcgw.fourier import series
-from jaxcgw.matching.beat import Beat, Method, Pair, has_envelope
+from jaxcgw.matching.beat import Beat, BeatMethod, Pair, has_envelope
 from jaxcgw.matching.peak import Search, locate_peak, peak_power, span_of
 from jaxcgw.matching.product import Product, Weighted, by_quadrature
 from jaxcgw.matching.trend import Trend, fit_trend
@@ -165,7 +165,7 @@ def _choose(
     templates: tuple[Source, ...],
     network: tuple[Observation, ...],
     f_max: float | None,
-) -> Method:
+) -> BeatMethod:
     # The series has at least as many terms as quadrature has nodes, for any duration within the limit.
     if one_of("method", method, ("auto", "series", "quadrature")) != "series":
         return by_quadrature(network)
@@ -176,7 +176,7 @@ def _choose(
         tables, terms = series.plan(source, template, obs, 1, 1e-4, f_max)
         series.check_terms(terms, 'use method="quadrature"')
         sizes.append(tables)
-    return Method(series.Tables(*map(max, zip(*sizes, strict=True))), 0)
+    return BeatMethod(series.Tables(*map(max, zip(*sizes, strict=True))), 0)
 
 
 @partial(jax.jit, static_argnums=3)

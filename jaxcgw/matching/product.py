@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Complex, Float
 
-from jaxcgw.matching.beat import Method, Pair, has_envelope, overlap, pairs_in
+from jaxcgw.matching.beat import BeatMethod, Pair, has_envelope, overlap, pairs_in
 from jaxcgw.matching.polarisation import orthonormal
 from jaxcgw.matching.weighting import PSD, Weights, excess_overlap, tabulate
 from jaxcgw.model.constants import DAY
@@ -47,10 +47,10 @@ class Weighted(NamedTuple):
         return cls(parts, noise)
 
 
-def by_quadrature(network: Sequence[Observation]) -> Method:
+def by_quadrature(network: Sequence[Observation]) -> BeatMethod:
     """Quadrature, in blocks that suit the length of the data."""
     duration = concrete(network[0].duration)
-    return Method(None, 64 if duration is None else 32 if duration <= 4 * DAY else 256)
+    return BeatMethod(None, 64 if duration is None else 32 if duration <= 4 * DAY else 256)
 
 
 class Product(Pytree):
@@ -62,7 +62,7 @@ class Product(Pytree):
 
     network: tuple[Observation, ...]
     antenna: bool = static()
-    method: Method = static()
+    method: BeatMethod = static()
 
     def pairs(self, source: Source, template: Source) -> list[Pair]:
         """The two in each detector."""

@@ -12,7 +12,7 @@ from jax.sharding import Mesh
 from jax.typing import DTypeLike
 from jaxtyping import Float
 
-from jaxcgw.matching.beat import Beat, Method, Pair, covering_directions, pairs_in
+from jaxcgw.matching.beat import Beat, BeatMethod, Pair, covering_directions, pairs_in
 from jaxcgw.matching.fitting import MAXIMIZE, WITH_AMPLITUDES, Maximize, explain_nan, match
 from jaxcgw.matching.peak import Search, locate_peak, peak_power, span_of
 from jaxcgw.matching.product import Product
@@ -130,7 +130,7 @@ def _scan(
     angles = (theta.ravel(), phi.ravel())
     most_nodes = MAX_TERMS * (1 if mesh is None else mesh.size) / theta.size
     if source.modulations or maximize in WITH_AMPLITUDES:
-        method = Method(None, _PAIR_BLOCK, most_nodes / SEARCH_COST)
+        method = BeatMethod(None, _PAIR_BLOCK, most_nodes / SEARCH_COST)
         product = Product(network, maximize in WITH_AMPLITUDES, method)
         return share_out(partial(_pair_by_pair, maximize), (source, product), angles, mesh).reshape(
             theta.shape

@@ -11,7 +11,7 @@ from jaxtyping import Complex, Float
 from jaxcgw.numerics.elementary import TAU
 from jaxcgw.support.types import Real, Scalar
 
-Series = Complex[Array, "terms patterns *trials"]
+TaylorTerms = Complex[Array, "terms patterns *trials"]
 """The overlap `d` bins higher is the sum of `series[k] (-i d)^k`. Its power adds over the patterns."""
 
 REACH = 0.25
@@ -23,7 +23,7 @@ _NEWTON_STEPS = 6
 def weighted_powers(
     x: Float[Array, " nodes"], weights: Float[Array, " nodes"], terms: int
 ) -> Float[Array, "terms nodes"]:
-    """The weights that turn a beat into its `Series`, where `x` is the template's clock over the span."""
+    """The weights that turn a beat into its `TaylorTerms`. `x` is the template's clock over the span."""
     result = weights[None] * np.array([[TAU**k / math.factorial(k)] for k in range(terms)])
     # By the bits of each exponent, which makes one vectorised kernel of all the rows.
     for bit in range((terms - 1).bit_length()):
@@ -36,7 +36,7 @@ def power(z: Array) -> Array:
     return z.real**2 + z.imag**2 if jnp.iscomplexobj(z) else z * z
 
 
-def _expand(series: Series, moved: Real) -> tuple[Array, Array, Array]:
+def _expand(series: TaylorTerms, moved: Real) -> tuple[Array, Array, Array]:
     """The overlap `moved` bins higher, and its first and second derivatives in that."""
     value, slope, bend, z = series[-1], 0.0, 0.0, -1j * jnp.asarray(moved)[None]
     for term in range(len(series) - 2, -1, -1):
@@ -44,7 +44,7 @@ def _expand(series: Series, moved: Real) -> tuple[Array, Array, Array]:
     return value, -1j * jnp.asarray(slope), -2 * jnp.asarray(bend)
 
 
-def _parabola(series: Series, moved: Real) -> tuple[Array, Array, Array]:
+def _parabola(series: TaylorTerms, moved: Real) -> tuple[Array, Array, Array]:
     """The power, its slope, and minus its second derivative."""
     value, slope, bend = _expand(series, moved)
     parts = power(value), 2 * (value.conj() * slope).real, -2 * ((value.conj() * bend).real + power(slope))
@@ -53,7 +53,7 @@ def _parabola(series: Series, moved: Real) -> tuple[Array, Array, Array]:
 
 
 @jax.jit
-def climb(series: Series) -> tuple[Float[Array, "*trials"], Float[Array, "*trials"]]:
+def climb(series: TaylorTerms) -> tuple[Float[Array, "*trials"], Float[Array, "*trials"]]:
     """The greatest power within `REACH` of each trial, and how far from the trial it is."""
 
     def step(_: Array, state: Array) -> Array:
@@ -66,7 +66,7 @@ def climb(series: Series) -> tuple[Float[Array, "*trials"], Float[Array, "*trial
     return state.real, state.imag
 
 
-def peak(series: Series, wanted: Array, fallback: Scalar) -> Float[Array, ""]:
+def peak(series: TaylorTerms, wanted: Array, fallback: Scalar) -> Float[Array, ""]:
     """The power at a peak within half of `REACH`, if one is there and is `wanted`; else at `fallback`."""
     height, moved = climb(lax.stop_gradient(series))
     found = wanted & (jnp.abs(moved) < REACH / 2) & (height > 0)
@@ -74,13 +74,13 @@ def peak(series: Series, wanted: Array, fallback: Scalar) -> Float[Array, ""]:
 
 
 @jax.custom_jvp
-def _power_at(series: Series, moved: Array, at_peak: Array) -> Array:
+def _power_at(series: TaylorTerms, moved: Array, at_peak: Array) -> Array:
     return jnp.sum(power(_expand(series, moved)[0]))
 
 
 @_power_at.defjvp
 def _power_at_jvp(
-    primals: tuple[Series, Array, Array], tangents: tuple[Series, Array, Array]
+    primals: tuple[TaylorTerms, Array, Array], tangents: tuple[TaylorTerms, Array, Array]
 ) -> tuple[Array, Array]:
     """A maximum does not change to first order as its place moves: the envelope theorem."""
     series, moved, at_peak = primals
@@ -91,14 +91,14 @@ def _power_at_jvp(
 
 
 @jax.custom_jvp
-def _following(series: Series, moved: Array, at_peak: Array) -> Array:
+def _following(series: TaylorTerms, moved: Array, at_peak: Array) -> Array:
     """`moved`, with the derivatives that keep it on a peak. Only the power's Hessian needs them."""
     return moved
 
 
 @_following.defjvp
 def _following_jvp(
-    primals: tuple[Series, Array, Array], tangents: tuple[Series, Array, Array]
+    primals: tuple[TaylorTerms, Array, Array], tangents: tuple[TaylorTerms, Array, Array]
 ) -> tuple[Array, Array]:
     moved, at_peak = _following(*primals), primals[2]
     (_, _, bend), (_, change, _) = jax.jvp(lambda series: _parabola(series, moved), primals[:1], tangents[:1])

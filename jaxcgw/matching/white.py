@@ -15,11 +15,11 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxcgw.matching.beat import Beat, Method, Pair
+from jaxcgw.matching.beat import Beat, BeatMethod, Pair
 from jaxcgw.matching.peak import BLOCK, STEP, Search, span_of
 from jaxcgw.matching.polarisation import orthonormal, patterns
 from jaxcgw.matching.sweep import SINE_TERMS
-from jaxcgw.matching.taylor import REACH, Series, climb, peak, power, weighted_powers
+from jaxcgw.matching.taylor import REACH, TaylorTerms, climb, peak, power, weighted_powers
 from jaxcgw.matching.trend import fit_trend, trend_weight
 from jaxcgw.model.antenna import amplitude
 from jaxcgw.model.source import Source
@@ -66,7 +66,9 @@ class _Frame(NamedTuple):
 
 
 @jit(2, 3, scalar=True)
-def over_frequency(pairs: list[Pair], psds: list[Scalar], method: Method, fstat: bool) -> Float[Array, ""]:
+def over_frequency(
+    pairs: list[Pair], psds: list[Scalar], method: BeatMethod, fstat: bool
+) -> Float[Array, ""]:
     """The fitting factor of a pair in each detector, by quadrature, given each one's constant PSD.
 
     With `fstat` the template is the best combination of its two antenna patterns.
@@ -89,7 +91,7 @@ def _weights(pairs: list[Pair], psds: list[Scalar]) -> list[Array]:
     return [weight / total for weight in weights]
 
 
-def _search(pairs: list[Pair], weights: list[Array], method: Method, fstat: bool) -> _Frame:
+def _search(pairs: list[Pair], weights: list[Array], method: BeatMethod, fstat: bool) -> _Frame:
     """The frame of the template's best frequency."""
     block = method.block
     network, beats = [pair.obs for pair in pairs], [Beat.of(pair) for pair in pairs]
@@ -159,7 +161,7 @@ def _about_trials(
     trials: Float[Array, " trials"],
     block: int,
     fstat: bool,
-) -> Series:
+) -> TaylorTerms:
     """The series about each trial, but for a factor that they all share."""
 
     def partial_sum(pair: Pair, beat: Beat, weight: Scalar, t: Array, w: Array) -> tuple[Array, Array]:
@@ -185,7 +187,7 @@ def _about_trials(
     return _whitened(series, gram) if fstat else series
 
 
-def _whitened(series: Series, gram: Float[Array, " 3"]) -> Series:
+def _whitened(series: TaylorTerms, gram: Float[Array, " 3"]) -> TaylorTerms:
     return jnp.stack(orthonormal(series[:, 0], series[:, 1], (gram[0], gram[1], gram[2])), axis=1)
 
 

@@ -13,7 +13,7 @@ import optax
 from jax import Array
 
 AnyOptimizer = optax.GradientTransformation | optax.MultiSteps
-Loss = Callable[[Array], Array]
+Objective = Callable[[Array], Array]
 
 
 class Optimizer(NamedTuple):
@@ -31,7 +31,9 @@ class Optimizer(NamedTuple):
             return self.inner.init(optax.LookaheadParams(params, params)), jnp.zeros_like(params)
         return self.inner.init(params)
 
-    def update(self, loss: Loss, value: Array, grad: Array, state: Any, params: Array) -> tuple[Array, Any]:
+    def update(
+        self, loss: Objective, value: Array, grad: Array, state: Any, params: Array
+    ) -> tuple[Array, Any]:
         """The step to add to `params`, where `loss` has this value and gradient, and the next state."""
         inner = self.inner
         update = (

@@ -12,7 +12,7 @@ from jaxcgw.geometry.region import Region
 from jaxcgw.geometry.space import Space
 from jaxcgw.model.binary import Binary
 from jaxcgw.model.source import Source
-from jaxcgw.pipeline.geometry import Chart
+from jaxcgw.pipeline.geometry import SeedChart
 from jaxcgw.pipeline.scope import Scope
 from jaxcgw.pipeline.trials import Trials
 
@@ -67,7 +67,7 @@ class FirstStep(NamedTuple):
     run: Callable[[Callable[[float], object]], Loud]
     coherence_time: float | None
     extremes: Source
-    chart: Callable[[Source], Chart]
+    chart: Callable[[Source], SeedChart]
     seeds: int
     steps: int
     templates: tuple[int, int, int]

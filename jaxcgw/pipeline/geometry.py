@@ -55,7 +55,7 @@ class Geometry(NamedTuple):
         return partial(_moved, seed, self, _sky_steps(seed, self))
 
 
-class Axes(Pytree):
+class StraightChart(Pytree):
     """Straight steps in any parameters: `steps @ x` has a phase variance of `x . x`."""
 
     steps: Float[AnyArray, "names names"]
@@ -102,7 +102,7 @@ class Axes(Pytree):
         return moved
 
 
-Chart = Geometry | Axes
+SeedChart = Geometry | StraightChart
 
 
 def phase_covariance(pieces: Pieces, ref_time: float) -> np.ndarray:

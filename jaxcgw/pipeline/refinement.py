@@ -17,7 +17,7 @@ from jaxcgw.detection.line_robust import LineRobust
 from jaxcgw.model.source import Source
 from jaxcgw.numerics.optimizers import Optimizer
 from jaxcgw.numerics.sharding import share_out
-from jaxcgw.pipeline.geometry import Chart
+from jaxcgw.pipeline.geometry import SeedChart
 from jaxcgw.support.backend import jit
 from jaxcgw.support.pytree import Pytree, static
 
@@ -77,14 +77,14 @@ class Statistic(Pytree):
 
 @jit(3, 4, 5, serial=True, quick=True)
 def refine(
-    seeds: Source, statistic: Statistic, chart: Chart, optimizer: Optimizer, steps: int, mesh: Mesh | None
+    seeds: Source, statistic: Statistic, chart: SeedChart, optimizer: Optimizer, steps: int, mesh: Mesh | None
 ) -> tuple[Source, Float[Array, " seeds"]]:
     """The best template that the optimiser meets from each of a batch of seeds, and its statistic."""
     return share_out(jax.vmap(partial(_climb, optimizer, steps), (None, 0)), (statistic, chart), seeds, mesh)
 
 
 def _climb(
-    optimizer: Optimizer, steps: int, common: tuple[Statistic, Chart], seed: Source
+    optimizer: Optimizer, steps: int, common: tuple[Statistic, SeedChart], seed: Source
 ) -> tuple[Source, Array]:
     statistic, chart = common
     moved = chart.about(seed)

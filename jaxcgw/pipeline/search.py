@@ -1,7 +1,7 @@
 """The two-step search of Sahay (2001): a bank of templates, then a fine look at what stands out."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from operator import itemgetter
 from typing import Any, Literal
 
@@ -37,7 +37,7 @@ from jaxcgw.pipeline.rows import plan as rows
 from jaxcgw.pipeline.rows.run import Maxima
 from jaxcgw.support.checks import concrete_tree, number, one_of, real, whole
 from jaxcgw.support.files import PathLike, check_writable
-from jaxcgw.support.progress import reporter, shows_progress
+from jaxcgw.support.progress import Reporter, reporter, shows_progress
 
 DEFAULT_MISMATCH = 0.3
 DEFAULT_MIN_FF = 0.9
@@ -48,8 +48,6 @@ OWN_STEPS = 150
 
 _ROUNDING = 1e-9
 """Hertz by which the ends of a job's band, worked out in floats, may pass a tiling's."""
-
-Progress = Callable[[str, float], object]
 
 
 @shows_progress
@@ -70,7 +68,7 @@ def search(
     keep: int = 10,
     optimizer: AnyOptimizer | None = None,
     checkpoint: PathLike | None = None,
-    progress: bool | Progress | None = None,
+    progress: bool | Reporter | None = None,
     mesh: Mesh | None = None,
 ) -> Candidates:
     """Search SFTs for continuous waves, and return the loudest candidates in order.
@@ -185,7 +183,7 @@ def _finish(
     robust: LineRobust | None,
     keep: int,
     optimizer: AnyOptimizer | None,
-    tell: Progress,
+    tell: Reporter,
     mesh: Mesh | None,
 ) -> Candidates:
     """Run the first step, and refine what stands out."""

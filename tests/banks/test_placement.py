@@ -6,7 +6,7 @@ import pytest
 import jaxcgw as cgw
 from jaxcgw.banks.optimization.annealing import COLD, Settings
 from jaxcgw.banks.optimization.descent import Descent
-from jaxcgw.banks.optimization.holes import Table, climbed
+from jaxcgw.banks.optimization.holes import BankTable, climbed
 from jaxcgw.banks.optimization.loss import Loss
 from jaxcgw.banks.placement import _for_radius
 from jaxcgw.banks.proofs.certificate import certify
@@ -53,7 +53,7 @@ def test_a_hole_deepens_as_its_gradient_says(rng):
     sky, descent = probed(2)
     loss, points = descent.loss, descent.templates
     lengths, around = loss.lengths_at(points), sky.tree(points.T).query(points.T * sky.axes[None], 12)[1].T
-    table = Table(points, around.astype("i4"), np.zeros(60, "f4"), lengths, loss.beam(points))
+    table = BankTable(points, around.astype("i4"), np.zeros(60, "f4"), lengths, loss.beam(points))
     holes = jax.device_get(jax.jit(climbed)(loss, table, descent._probes)[1])
     deepest = int(holes.loss.argmax())
     step = loss.moved(points, loss.scales(points, lengths), 1e-3 * rng.normal(size=points.shape)) - points

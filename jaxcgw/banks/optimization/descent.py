@@ -13,9 +13,9 @@ import optax
 from jaxtyping import Float, Int
 from scipy.spatial import KDTree
 
-from jaxcgw.banks.optimization.holes import Probes, Table
+from jaxcgw.banks.optimization.holes import BankTable, Probes
 from jaxcgw.banks.optimization.loss import Loss, Points
-from jaxcgw.banks.optimization.steps import PROBES_AT_ONCE, Method, first_state, run_round
+from jaxcgw.banks.optimization.steps import PROBES_AT_ONCE, Procedure, first_state, run_round
 from jaxcgw.banks.starts.stochastic import spaced_points
 from jaxcgw.numerics.loops import total
 from jaxcgw.numerics.optimizers import Optimizer
@@ -24,7 +24,7 @@ from jaxcgw.numerics.padding import rounded_size
 DEFAULT_OPTIMIZER = optax.adam(0.1, b2=0.95, eps=1.0)
 """With so large an `eps`, a template that is little pulled on stays where it is."""
 
-Population = Callable[[np.random.Generator, int], np.ndarray]
+SourceSampler = Callable[[np.random.Generator, int], np.ndarray]
 """Draws so many sources, as points."""
 
 _SOURCES = 40
@@ -96,12 +96,12 @@ class Descent:
         optimizer: Optimizer,
         rng: np.random.Generator,
         *,
-        population: Population | None = None,
+        population: SourceSampler | None = None,
         mean: bool = False,
         margins: Callable[[Points, float], np.ndarray] | None = None,
         size: int = 0,
     ) -> None:
-        self.loss, self.method, self.rng = loss, Method(optimizer, population is None, mean), rng
+        self.loss, self.method, self.rng = loss, Procedure(optimizer, population is None, mean), rng
         self.reading, self.diverged = Reading(*np.zeros((4, 0))), False
         self._population, self._margins = population, margins
         self._room, self._probes = (
@@ -121,7 +121,7 @@ class Descent:
         margins = np.zeros(size) if self._margins is None else self._margins(self.templates, loss.radius)
         lengths = loss.lengths_at(self.templates)
         own = self.templates, around.T, margins.astype(np.float32), lengths, loss.beam(self.templates)
-        table = Table(*(part[..., np.minimum(np.arange(self._room + 1), size - 1)] for part in own))
+        table = BankTable(*(part[..., np.minimum(np.arange(self._room + 1), size - 1)] for part in own))
         np.asarray(table.margin)[size:] = _UNUSED
         if self._state is None:
             self._state = first_state(self.method.optimizer, np.zeros(table.points.shape))

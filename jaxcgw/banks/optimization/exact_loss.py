@@ -11,7 +11,7 @@ from jaxtyping import Float
 from jaxcgw.banks.optimization.loss import Loss, Points
 from jaxcgw.banks.overlaps.kernel import at_nodes, climb, inner, overlaps, power_series, product
 from jaxcgw.banks.overlaps.planes import beam_coordinates, plane_at, turning_at
-from jaxcgw.banks.overlaps.sampled import MOST_OFFSET, Nodes, SampledSky
+from jaxcgw.banks.overlaps.sampled import MOST_OFFSET, SampledSky, SkyNodes
 from jaxcgw.geometry.sky import SkyMaximize
 from jaxcgw.numerics.elementary import TAU, cos_sin
 from jaxcgw.numerics.loops import total
@@ -33,7 +33,7 @@ class ExactLoss(Loss):
         forms: Those of `beam_coordinates`.
     """
 
-    nodes: Nodes
+    nodes: SkyNodes
     reach: float
     forms: Float[AnyArray, "axes 5 5"]
     maximize: SkyMaximize = static()
@@ -42,7 +42,7 @@ class ExactLoss(Loss):
     def of(cls, model: SampledSky, radius: float, reach: float) -> Self:
         """For pairs that are up to `reach` radii apart."""
         # The bound on the error is loose by orders of magnitude, and only a proof needs it to be small.
-        nodes = Nodes(*map(np.float32, model.rule(reach * radius, 30 * min(radius, 0.25) ** 2).nodes))
+        nodes = SkyNodes(*map(np.float32, model.rule(reach * radius, 30 * min(radius, 0.25) ** 2).nodes))
         space = Loss.over(model.sky, radius, np.array([[0, 0, 0, 0, 0, 1, 0], [0, 0, 0, 0, 0, -1, -1]]))
         own = {"lengths": np.append(model.sky.axes, [radius] * 3), "periods": np.zeros((3, 0)), "free": 3}
         forms = model.beam_forms.astype(np.float32)

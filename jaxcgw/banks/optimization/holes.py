@@ -57,7 +57,7 @@ class Holes(NamedTuple):
     gradient: Float[Array, "coordinates near probes"]
 
 
-class Table(NamedTuple):
+class BankTable(NamedTuple):
     """The templates, with what the host finds out about them once a round.
 
     Attributes:
@@ -74,7 +74,7 @@ class Table(NamedTuple):
     beam: Points
 
 
-def measured(loss: Loss, table: Table, probes: Probes) -> tuple[Probes, Holes]:
+def measured(loss: Loss, table: BankTable, probes: Probes) -> tuple[Probes, Holes]:
     """The loss of each probe in its best template. The probes stay where they are."""
     probes, owners, sites = _with_nearest(loss, table, probes)
     best = (loss(probes.points[:, None], sites) + table.margin[owners]).argmin(axis=0)[None]
@@ -84,7 +84,7 @@ def measured(loss: Loss, table: Table, probes: Probes) -> tuple[Probes, Holes]:
     return probes, Holes((values + table.margin[owners])[0], owners[0].astype(int), owners, gradient)
 
 
-def climbed(loss: Loss, table: Table, probes: Probes) -> tuple[Probes, Holes]:
+def climbed(loss: Loss, table: BankTable, probes: Probes) -> tuple[Probes, Holes]:
     """The probes one step further on, and the holes that they have reached."""
     probes, owners, sites = _with_nearest(loss, table, probes)
     points, count = probes.points[:, None], len(owners)
@@ -105,7 +105,7 @@ def climbed(loss: Loss, table: Table, probes: Probes) -> tuple[Probes, Holes]:
     return Probes(loss.moved(probes.points, scales, step.astype(float)), probes.near, weights), holes
 
 
-def _with_nearest(loss: Loss, table: Table, probes: Probes) -> tuple[Probes, Array, Array]:
+def _with_nearest(loss: Loss, table: BankTable, probes: Probes) -> tuple[Probes, Array, Array]:
     """The probes with their nearest templates found afresh, and those templates' indices and points."""
     images, count = loss.images(), len(probes.near)
     copies = images.shape[1]

@@ -10,7 +10,7 @@ from jaxcgw.banks.extent import Extent
 from jaxcgw.banks.proofs.branching import rows_of
 from jaxcgw.banks.proofs.row_cells import RowProof
 from jaxcgw.banks.rows import Rows, Stacks
-from jaxcgw.banks.starts.a_star import AStar, Points
+from jaxcgw.banks.starts.a_star import AStar, LatticePoints
 from jaxcgw.banks.starts.near_sun import solar_reach
 from jaxcgw.banks.starts.row_lattice import stacked
 from jaxcgw.geometry.embedding import Places
@@ -57,7 +57,7 @@ class Placed:
     def _stacks(self, reach: float) -> Stacks:
         extent, bands = self.extent, self.extent.sub_bands(float(self.periods[0, 0]))
         if len(self.periods) == extent.embedding.orders:
-            points = Points(self.spins, np.ones(len(self.spins)), np.arange(len(self.spins)))
+            points = LatticePoints(self.spins, np.ones(len(self.spins)), np.arange(len(self.spins)))
             return stacked(extent, bands, AStar(self.periods), points, self.places, reach)[0]
         terms = extent.embedding.terms(self.places)
         limits = extent.limits(self.places, terms, reach * (1 + 1e-9), bands.period)

@@ -8,7 +8,7 @@ from jaxcgw.banks.optimization import row_search
 from jaxcgw.banks.optimization.annealing import COLD, Settings
 from jaxcgw.banks.optimization.row_finish import SLACK, Placed
 from jaxcgw.banks.optimization.rows import RowSpace
-from jaxcgw.banks.starts.row_lattice import Layout
+from jaxcgw.banks.starts.row_lattice import RowLayout
 from jaxcgw.banks.tiling_goals import Problem, Result, least_radius
 
 _TRIES = 8
@@ -16,7 +16,7 @@ _REACH = 1.1
 """Until the covering radius is proved, it is taken to be this many times the deepest hole found."""
 
 
-def within(problem: Problem, layout: Layout, lattice: Result, settings: Settings) -> Result | None:
+def within(problem: Problem, layout: RowLayout, lattice: Result, settings: Settings) -> Result | None:
     """Rows with the lattice's worst mismatch."""
     space, radius = RowSpace.of(problem.extent, layout), layout.radius
     stacks = row_search.has_deep_stacks(space.extent, radius) and row_search.affordable(
@@ -40,7 +40,7 @@ def within(problem: Problem, layout: Layout, lattice: Result, settings: Settings
 
 
 def of_size(
-    problem: Problem, layout: Layout, lattice: Result, size: int, mean: bool, settings: Settings
+    problem: Problem, layout: RowLayout, lattice: Result, size: int, mean: bool, settings: Settings
 ) -> Result | None:
     """At most `size` templates, with the least worst mismatch or the least `mean`."""
     space = RowSpace.of(problem.extent, layout)
@@ -72,7 +72,7 @@ def of_size(
 
 
 def with_mean(
-    problem: Problem, layout: Layout, lattice: Result, mismatch: float, settings: Settings
+    problem: Problem, layout: RowLayout, lattice: Result, mismatch: float, settings: Settings
 ) -> Result | None:
     """Rows with at most this mean mismatch."""
     space, radius = RowSpace.of(problem.extent, layout), layout.radius

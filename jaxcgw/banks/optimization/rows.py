@@ -11,7 +11,7 @@ from jaxcgw.banks.optimization.loss import Loss, Points
 from jaxcgw.banks.optimization.row_finish import Placed
 from jaxcgw.banks.starts.a_star import AStar
 from jaxcgw.banks.starts.other_ranges import Flattened
-from jaxcgw.banks.starts.row_lattice import Layout, base_points
+from jaxcgw.banks.starts.row_lattice import RowLayout, base_points
 from jaxcgw.geometry.embedding import Places
 
 _FITTED = 256
@@ -28,7 +28,7 @@ class RowSpace(NamedTuple):
     free: int
 
     @classmethod
-    def of(cls, extent: Extent, layout: Layout) -> Self:
+    def of(cls, extent: Extent, layout: RowLayout) -> Self:
         """The space, with the other ranges that a layout tiles."""
         return cls(extent, Flattened.of(extent), layout.free)
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxcgw.banks.optimization.holes import Holes, Probes, Table, climbed, measured
+from jaxcgw.banks.optimization.holes import BankTable, Holes, Probes, climbed, measured
 from jaxcgw.banks.optimization.loss import Loss, Points
 from jaxcgw.numerics.loops import in_chunks, total
 from jaxcgw.numerics.optimizers import Optimizer
@@ -26,7 +26,7 @@ _LONGEST_MOVE = 0.25
 _CURVATURE = 1.0
 
 
-class Method(NamedTuple):
+class Procedure(NamedTuple):
     """How templates are moved: whether their probes climb, and whether the mean loss counts or the worst."""
 
     optimizer: Optimizer
@@ -42,9 +42,9 @@ def first_state(optimizer: Optimizer, steps: Array) -> Any:
 
 @jit(0, serial=True, quick=True)
 def run_round(
-    method: Method,
+    method: Procedure,
     loss: Loss,
-    table: Table,
+    table: BankTable,
     probes: Probes,
     state: Any,
     size: int,

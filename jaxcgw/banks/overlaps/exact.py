@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from jaxcgw.banks.overlaps.kernel import at_nodes, climb, inner, overlaps, plus_and_cross, power_series
-from jaxcgw.banks.overlaps.motion import BEAM_HARMONICS, Motion, Samples, over_data
+from jaxcgw.banks.overlaps.motion import BEAM_HARMONICS, MeanMotion, Samples, over_data
 from jaxcgw.matching.fitting import OVER_FREQUENCY, WITH_AMPLITUDES, Maximize
 from jaxcgw.matching.polarisation import orthonormal
 from jaxcgw.model.antenna import polarisation_axes
@@ -46,7 +46,7 @@ class Overlap(Pytree):
 
     network: tuple[Observation, ...]
     coherence_time: Scalar | None
-    motion: Motion
+    motion: MeanMotion
     maximize: Maximize = static()
 
     @property

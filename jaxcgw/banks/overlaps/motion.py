@@ -85,7 +85,7 @@ def over_data(
     return over_segments(segment, network, coherence_time, intervals)
 
 
-class Motion(NamedTuple):
+class MeanMotion(NamedTuple):
     """Means over a network's data.
 
     Attributes:

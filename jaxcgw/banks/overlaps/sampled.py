@@ -38,14 +38,14 @@ _TIMES_AT_ONCE = len(CHEBYSHEV_POINTS)
 
 
 class Means(NamedTuple):
-    """The fields of `Motion` that an ellipsoid lacks."""
+    """The fields of `MeanMotion` that an ellipsoid lacks."""
 
     origin: Float[np.ndarray, " 4"]
     spread: float
     gram: Float[np.ndarray, "5 5"]
 
 
-class Nodes(NamedTuple):
+class SkyNodes(NamedTuple):
     """Quadrature nodes of a whole network.
 
     Attributes:
@@ -75,7 +75,7 @@ class Rule(NamedTuple):
         drift: The most phase that a frequency offset adds through the residual motion, which `phase` omits.
     """
 
-    nodes: Nodes
+    nodes: SkyNodes
     reach: float
     tolerance: float
     peak: float
@@ -155,7 +155,7 @@ class SampledSky:
         )
         weights /= weights.sum()
         gram = (tensor * weights[None]) @ tensor.T
-        nodes = Nodes(weights, clock, self._to_phase @ residual, tensor, gram, self.sky.frame)
+        nodes = SkyNodes(weights, clock, self._to_phase @ residual, tensor, gram, self.sky.frame)
         return Rule(nodes, reach, tolerance, peak, 1.001 * MOST_OFFSET * drift / self.means.spread)
 
     def _panels(self) -> Iterator[tuple[Observation, Float[np.ndarray, "rows 2"]]]:

@@ -20,7 +20,7 @@ from jaxtyping import Float
 
 from jaxcgw.banks.overlaps.kernel import at_nodes, climb, overlaps, power_series
 from jaxcgw.banks.overlaps.planes import Symmetric, eigenvalues, plane_at, turning_at
-from jaxcgw.banks.overlaps.sampled import MOST_OFFSET, Nodes
+from jaxcgw.banks.overlaps.sampled import MOST_OFFSET, SkyNodes
 from jaxcgw.numerics.elementary import TAU
 from jaxcgw.numerics.loops import total
 from jaxcgw.support.backend import once
@@ -80,7 +80,7 @@ class Answer(NamedTuple):
 
 
 @jax.jit
-def bound_cells(nodes: Nodes, query: Query) -> Answer:
+def bound_cells(nodes: SkyNodes, query: Query) -> Answer:
     """Bound the loss over each cell."""
     nodes, query = jax.tree.map(jnp.asarray, (nodes, query))
     ours = [at_nodes(nodes.tensor, one) for one in plane_at(query.direction, nodes.gram)]  # pyright: ignore[reportArgumentType]
@@ -122,7 +122,7 @@ def _norm(square: Symmetric) -> Array:
     return jnp.sqrt(abs(eigenvalues(square)[1]))
 
 
-def _phase_across(nodes: Nodes, query: Query, squares: list[Array]) -> Array:
+def _phase_across(nodes: SkyNodes, query: Query, squares: list[Array]) -> Array:
     """How far from the centre's plane its signals are taken by the phase of any other direction of the cell.
 
     With a phase x, that is at most the part of x h outside the plane, plus the norm of x^2 h / 2. The first

@@ -9,7 +9,7 @@ from jaxtyping import Float
 MAX_POINTS = 5_000_000
 
 
-class Points(NamedTuple):
+class LatticePoints(NamedTuple):
     """Points of a lattice, how many each stands for, and the piece of space that each is in."""
 
     x: Float[np.ndarray, "points n"]
@@ -48,12 +48,14 @@ class AStar(NamedTuple):
         return x + np.outer(first, self.generator[:, axis]), np.maximum(last - first, 0)
 
     def expand(
-        self, points: Points, axis: int, low: np.ndarray, high: np.ndarray, sample: int | None
-    ) -> Points:
+        self, points: LatticePoints, axis: int, low: np.ndarray, high: np.ndarray, sample: int | None
+    ) -> LatticePoints:
         """The points from `low` to `high` along one more axis, or at most a `sample` of them."""
         x, counts = self.steps(points.x, axis, low, high)
         parent, step, weight = enumerated(counts, points.weight, sample)
-        return Points(x[parent] + np.outer(step, self.generator[:, axis]), weight, points.owner[parent])
+        return LatticePoints(
+            x[parent] + np.outer(step, self.generator[:, axis]), weight, points.owner[parent]
+        )
 
 
 def enumerated(counts: np.ndarray, weights: np.ndarray, sample: int | None) -> tuple[np.ndarray, ...]:

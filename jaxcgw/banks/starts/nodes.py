@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from jaxcgw.banks.starts.panels import Index, Layout, layouts
+from jaxcgw.banks.starts.panels import Index, Panels, layouts
 from jaxcgw.geometry.ellipsoid import Ellipsoid, lengths
 from jaxcgw.geometry.region import Patch
 
@@ -44,7 +44,7 @@ class Border:
 class Lattice:
     """A layout, cut down to what lies within every one of some borders."""
 
-    def __init__(self, layout: Layout, borders: Sequence[Border] = ()) -> None:
+    def __init__(self, layout: Panels, borders: Sequence[Border] = ()) -> None:
         self.layout, self.borders = layout, borders
 
     @cached_property

@@ -16,7 +16,7 @@ from jaxcgw.numerics.arcs import arc_angle, arc_length
 Index = np.ndarray
 
 
-class Layout(ABC):
+class Panels(ABC):
     """Panels of nodes. Nodes one row or column apart are at most 2 apart on the ellipsoid."""
 
     sky: Ellipsoid
@@ -42,7 +42,7 @@ class Layout(ABC):
         """Bounds on `span` over each panel."""
 
 
-class Gores(Layout):
+class Gores(Panels):
     """The peel of an orange: strips from tip to tip, each part of a cylinder that touches the ellipsoid.
 
     A cylinder unrolls flat, so it carries an exact lattice. Together the strips enclose the ellipsoid, and
@@ -163,7 +163,7 @@ class Sheet(Gores):
         yield self._fractions(np.zeros(len(units), int), *(units * self.sky.axes).T[:2])
 
 
-class Rings(Layout):
+class Rings(Panels):
     """Rings round the longest axis, in zones whose rings have equally many nodes: for needles and balls.
 
     Let t be arc length along the rim, and v arc length round the zone's widest ring. Squared distance on
@@ -220,11 +220,11 @@ class Rings(Layout):
                 yield panel, (along - self.start[panel]) / self.rise[panel], wrapped * self.nodes[panel]
 
 
-def layouts(sky: Ellipsoid) -> list[list[Layout]]:
+def layouts(sky: Ellipsoid) -> list[list[Panels]]:
     """The layouts worth comparing, by kind."""
     a, b, c = sky.axes
     zones = np.unique(np.geomspace(1, min(2 + 4 * math.sqrt(a), 4000), 24).astype(int))
-    kinds: list[list[Layout]] = [[Rings(sky, count) for count in zones]]
+    kinds: list[list[Panels]] = [[Rings(sky, count) for count in zones]]
     hexagonal = math.sqrt(3)
     if c < 0.48:
         # On a small or narrow sheet the fit at the rim matters more than the exact shape of the hexagons.

@@ -14,7 +14,7 @@ from jaxcgw.banks.starts.nodes import best_lattices
 from jaxcgw.geometry.ellipsoid import Ellipsoid, dots, lengths, normalised
 from jaxcgw.numerics.arcs import arc_angle, arc_length
 
-Start = Callable[[Ellipsoid, int, np.random.Generator], np.ndarray]
+Pattern = Callable[[Ellipsoid, int, np.random.Generator], np.ndarray]
 
 _HEXAGONAL = math.sqrt(3)
 _GROUPS = ("C2", "C3", "C4", "C5", "D2", "D3", "D4", "D5", "D6", "T", "O", "I")
@@ -23,7 +23,7 @@ _SMALL = 3000
 """Past this size a start without a lattice's order is never the best."""
 
 
-def starts_for(sky: Ellipsoid, size: int) -> list[Start]:
+def starts_for(sky: Ellipsoid, size: int) -> list[Pattern]:
     """The starts worth trying, the likeliest first."""
     length, width, thickness = sky.axes
     if sky.whole and thickness > 0.9 * length and 3 < size <= _FEW:

@@ -13,7 +13,7 @@ import numpy as np
 from jaxcgw.banks.extent import Extent, SubBands, furthest
 from jaxcgw.banks.proofs.branching import joined, rows_of
 from jaxcgw.banks.rows import Stacks
-from jaxcgw.banks.starts.a_star import AStar, Points, enumerated
+from jaxcgw.banks.starts.a_star import AStar, LatticePoints, enumerated
 from jaxcgw.banks.starts.layers import Layers, Tangent, thin_layers
 from jaxcgw.banks.starts.near_sun import Near, Tier, finer_tiers, solar_bound
 from jaxcgw.banks.starts.other_ranges import MOST_SLICES, Flattened
@@ -32,7 +32,7 @@ _SOLAR_SHARES = (0.002, 0.006, 0.02, 0.06, 0.2)
 """Shares of the radius to try setting aside for the Shapiro delay."""
 
 
-class Layout(NamedTuple):
+class RowLayout(NamedTuple):
     """The choices that fix a lattice.
 
     Attributes:
@@ -52,7 +52,7 @@ class Layout(NamedTuple):
     layers: Layers | None = None
 
 
-class Lattice(NamedTuple):
+class RowLattice(NamedTuple):
     """A lattice's stacks, each of which stands for `weight` of them."""
 
     bands: SubBands
@@ -70,7 +70,7 @@ class Lattice(NamedTuple):
         return float(self.weight @ self.stacks.rows)
 
 
-def best_layout(extent: Extent, radius: float) -> tuple[Layout, Lattice]:
+def best_layout(extent: Extent, radius: float) -> tuple[RowLayout, RowLattice]:
     """The layout with the fewest templates, and a sample of its lattice."""
     sky, flat = extent.embedding.sky, Flattened.of(extent)
     shares = [0.0]
@@ -81,7 +81,7 @@ def best_layout(extent: Extent, radius: float) -> tuple[Layout, Lattice]:
     # Tiling a range that hardly matters would put templates very far outside it.
     frees = [free for free in frees if not free or flat.held(free - 1) > _LEAST_HELD * radius]
     layouts = [
-        Layout(radius, share * radius, free, flat.held(free) / _MOST_HELD)
+        RowLayout(radius, share * radius, free, flat.held(free) / _MOST_HELD)
         for share in shares
         for free in frees
     ]
@@ -89,7 +89,7 @@ def best_layout(extent: Extent, radius: float) -> tuple[Layout, Lattice]:
         # A thin space has few rows, so all of them allow for the worst of the Shapiro delay.
         solar = 0.0 if sky is None else solar_bound(sky, radius)
         thin = thin_layers(extent, radius, _MOST_HELD * (radius - solar))
-        layouts += [Layout(radius, solar, 0, 0.0, layers=layers) for layers in thin]
+        layouts += [RowLayout(radius, solar, 0, 0.0, layers=layers) for layers in thin]
     best = min(
         ((one, lattice(extent, one, SAMPLE)) for one in layouts), key=lambda pair: pair[1].size or math.inf
     )
@@ -101,7 +101,7 @@ def best_layout(extent: Extent, radius: float) -> tuple[Layout, Lattice]:
     return best
 
 
-def lattice(extent: Extent, layout: Layout, sample: int | None = None) -> Lattice:
+def lattice(extent: Extent, layout: RowLayout, sample: int | None = None) -> RowLattice:
     """The lattice or, if it has more points than `sample`, so many of them."""
     embedding, flat = extent.embedding, Flattened.of(extent)
     sky, reach = embedding.sky, layout.radius - layout.solar
@@ -115,7 +115,7 @@ def lattice(extent: Extent, layout: Layout, sample: int | None = None) -> Lattic
             *(base_points(extent, one, star, sample) for one in flat.slices(extent, layout.slices)),
             strict=True,
         )
-        return Lattice(
+        return RowLattice(
             bands, *stacked(extent, bands, star, joined(*points), np.concatenate(places), reach, sample)
         )
     points, places = base_points(extent, flat, star, sample)
@@ -138,16 +138,18 @@ def lattice(extent: Extent, layout: Layout, sample: int | None = None) -> Lattic
             extent, flat, AStar(finer.shrunk(star.generator)), sample, near, sky=finer.sky
         )
         tier = finer
-    return Lattice(bands, joined(*(part[0] for part in parts)), np.concatenate([part[1] for part in parts]))
+    return RowLattice(
+        bands, joined(*(part[0] for part in parts)), np.concatenate([part[1] for part in parts])
+    )
 
 
-def _layered(extent: Extent, layers: Layers, reach: float, sample: int | None) -> Lattice:
+def _layered(extent: Extent, layers: Layers, reach: float, sample: int | None) -> RowLattice:
     """The lattice in the directions that are not held."""
     embedding, sky = extent.embedding, layers.sky
     spins = [order for order in range(embedding.orders) if order not in layers.orders]
     star = AStar.covering(len(spins) + layers.axes, math.sqrt(reach**2 - layers.held**2))
     points, places = (
-        Points(np.zeros((1, len(star.generator))), np.ones(1), np.zeros(1, int)),
+        LatticePoints(np.zeros((1, len(star.generator))), np.ones(1), np.zeros(1, int)),
         np.empty((1, 0)),
     )
     if sky is not None and layers.axes == 2:
@@ -168,7 +170,7 @@ def _layered(extent: Extent, layers: Layers, reach: float, sample: int | None) -
         points._replace(x=points.x[:, : len(spins)] @ among),
         extent.sub_bands(star.generator[0, 0]),
     )
-    return Lattice(bands, *stacked(extent, bands, whole, points, places, reach, sample, sky))
+    return RowLattice(bands, *stacked(extent, bands, whole, points, places, reach, sample, sky))
 
 
 def base_points(
@@ -181,7 +183,7 @@ def base_points(
     sky: Ellipsoid | None = None,
     origins: np.ndarray | None = None,
     orders: int | None = None,
-) -> tuple[Points, np.ndarray]:
+) -> tuple[LatticePoints, np.ndarray]:
     """The lattice's points along all but the spin coordinates, and their places.
 
     With an `overlap` below 1, points reach only that share as far past the sky's rim and the other ranges'
@@ -193,7 +195,7 @@ def base_points(
     first = orders + 2 * (sky is not None)
     inverse = np.linalg.inv(flat.matrix[: size - first, : size - first])
     halves = flat.halves(size - first) + overlap * star.support(np.pad(inverse, ((0, 0), (first, 0))))
-    points = Points(np.zeros((1, size)), np.ones(1), np.zeros(1, int))
+    points = LatticePoints(np.zeros((1, size)), np.ones(1), np.zeros(1, int))
     for axis in reversed(range(first, size)):
         row = inverse[axis - first]
         middle, half = -points.x[:, axis + 1 :] @ row[axis - first + 1 :], halves[axis - first]
@@ -206,7 +208,7 @@ def base_points(
     shadow = _shadow(star, orders)
     squares, half = _squares(plane, margin, lambda units, distance: _meets(sky, units, distance, near))
     parent, owner, weight = enumerated(np.full(len(points.x), float(len(squares))), points.weight, sample)
-    points = Points(points.x[parent], weight, owner.astype(int))
+    points = LatticePoints(points.x[parent], weight, owner.astype(int))
     if origins is not None:
         points.x[:, :first] += origins[(squares[points.owner, 2] < 0).astype(int), :first]
     for axis in (1, 0):
@@ -269,7 +271,7 @@ def stacked(
     extent: Extent,
     bands: SubBands,
     star: AStar,
-    points: Points,
+    points: LatticePoints,
     places: np.ndarray,
     reach: float,
     sample: int | None = None,

@@ -91,7 +91,7 @@ class Reception(NamedTuple):
             raise error
 
 
-class Band(NamedTuple):
+class ResampledBand(NamedTuple):
     """Some strips' data from `low` to `high` hertz, to be resampled with nodes `gap` seconds apart."""
 
     low: float

@@ -16,7 +16,7 @@ from jaxcgw.model.source import Source
 from jaxcgw.numerics.padding import rounded_size
 from jaxcgw.numerics.sharding import replicate
 from jaxcgw.pipeline.rows import kernels
-from jaxcgw.pipeline.rows.bands import Band, Reception
+from jaxcgw.pipeline.rows.bands import Reception, ResampledBand
 from jaxcgw.pipeline.rows.kernels import Chunks, Columns, Setup, Shifts
 from jaxcgw.pipeline.rows.segments import Segment
 from jaxcgw.pipeline.rows.strips import Strip, Strips
@@ -69,7 +69,7 @@ class Searcher:
         if not strips:
             return []
         used = [strip.take(strip.end > strip.first) for strip in strips.values()]
-        band = Band.of(self.reception, used, self.strips.step, self.width)
+        band = ResampledBand.of(self.reception, used, self.strips.step, self.width)
         keys: dict[int, np.ndarray] = {}
         for first, part in self._sums(strips, band) if self.segments else self._coherent(strips, band):
             keys[first] = np.maximum(keys.get(first, 0), np.asarray(part))
@@ -92,7 +92,7 @@ class Searcher:
                 self.setup.shared(part, used, steps, together),
             )
 
-    def _coherent(self, strips: dict[int, Strip], band: Band) -> Iterator[tuple[int, jax.Array]]:
+    def _coherent(self, strips: dict[int, Strip], band: ResampledBand) -> Iterator[tuple[int, jax.Array]]:
         ((slot, strip),), data = strips.items(), replicate(band.segment(0), self.setup.mesh)
         own = strip.take(rows := np.flatnonzero(strip.end > strip.first))
         items = (own.start, own.step, _columns(strip, rows))
@@ -108,7 +108,7 @@ class Searcher:
     def _radius(self, segment: Segment) -> float:
         return math.sqrt(self.mismatch - (segment.resolution * self.strips.step / (2 * self._copies)) ** 2)
 
-    def _sums(self, strips: dict[int, Strip], band: Band) -> Iterator[tuple[int, jax.Array]]:
+    def _sums(self, strips: dict[int, Strip], band: ResampledBand) -> Iterator[tuple[int, jax.Array]]:
         segments, step, copies = self.segments or [], self.strips.step, self._copies
         last = strips[max(strips)]
         coarse = [segment.coarse_rows(last.start, self._radius(segment)) for segment in segments]
@@ -165,7 +165,7 @@ class Searcher:
             yield kernels.loudest_sums(table, work, chunks, self.setup)
 
 
-def _together(band: Band) -> int:
+def _together(band: ResampledBand) -> int:
     return min(max(_POINTS_AT_ONCE // (band.layout.fft_length or 1), 2), 16)
 
 

@@ -27,7 +27,7 @@ from jaxcgw.model.observation import Network, Observation, detectors
 from jaxcgw.model.source import Source
 from jaxcgw.pipeline.checkpoint import digest
 from jaxcgw.pipeline.first_step import FirstStep, Loud, Ranges
-from jaxcgw.pipeline.geometry import Axes, observed, phase_covariance, separate, with_beam
+from jaxcgw.pipeline.geometry import StraightChart, observed, phase_covariance, separate, with_beam
 from jaxcgw.pipeline.rows.bands import Reception
 from jaxcgw.pipeline.rows.blocks import Searcher
 from jaxcgw.pipeline.rows.kernels import Setup
@@ -225,8 +225,8 @@ def charts_and_trials(
     areas = [0.0 if patch is None else with_beam(replace(sky, patch=patch)).area() for sky in skies]
     others = [name for name in bounds if spin_order(name) not in (0, 1)]
 
-    def axes(seed: Source) -> Axes:
-        return Axes.of(seed, observed(data), bounds, patch is not None, tiling.coherence_time)
+    def axes(seed: Source) -> StraightChart:
+        return StraightChart.of(seed, observed(data), bounds, patch is not None, tiling.coherence_time)
 
     if others:
         lengths += axes(space.sources(np.full(space.dimensions, 0.5), tiling.obs)).lengths(bounds, others)
