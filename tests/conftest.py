@@ -36,6 +36,7 @@ _LONGEST = (
     "matching/test_best_fit.py",
     "matching/test_modulated.py",
     "matching/test_weighting.py",
+    "banks/test_best_match.py",
     "banks/test_fitting.py",
 )
 

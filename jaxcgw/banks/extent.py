@@ -173,7 +173,7 @@ class Extent:
             gradients, units = (one @ self.embedding.axes.frame @ sky.frame.T for one in (gradients, units))
         for order, side in np.ndindex(len(flat), 2):
             gradient = (2 * side - 1) * gradients[order]
-            most = furthest(sky, units, gradient, radius, flat[order])
+            most = furthest(sky, units, gradient, radius, float(flat[order]))
             if self.trimmed and not sky.whole:
                 most = np.minimum(most, radius * flat[order] + sky.support(gradient) - units @ gradient)
             reach[side, :, order] = most

@@ -22,7 +22,7 @@ from jaxcgw.model.observation import Network, Observation, detectors
 from jaxcgw.model.source import Source, single
 from jaxcgw.numerics.loops import in_chunks, nan_unless
 from jaxcgw.support.checks import concrete_tree, one_of, real, refuse_nan, require_x64
-from jaxcgw.support.types import Real, Scalar
+from jaxcgw.support.types import AnyArray, Real, Scalar
 
 MOST_PAIRS = 10_000_000
 """The most sources times templates, when every pair has to be tried."""
@@ -156,7 +156,7 @@ def flat_sources(sources: Source, maximize: Maximize, name: str = "sources") -> 
     return jax.tree.map(lambda leaf: _ravel(leaf, shape), sources)
 
 
-def template_angles(theta: Real, phi: Real) -> tuple[Real, Real]:
+def template_angles(theta: Real, phi: Real) -> tuple[AnyArray, AnyArray]:
     """Check a bank's angles, and return them as lists."""
     theta, phi = real("theta", theta), real("phi", phi)
     if np.ndim(theta) > 1 or np.size(theta) != np.size(phi) or np.ndim(phi) > 1 or not np.size(theta):
@@ -177,7 +177,7 @@ def why_every_pair(sources: Source, network: tuple[Observation, ...], maximize: 
     return ""
 
 
-def _ravel(leaf: Real, shape: tuple[int, ...]) -> Real:
+def _ravel(leaf: Real, shape: tuple[int, ...]) -> AnyArray:
     return (jnp if isinstance(leaf, jax.Array) else np).broadcast_to(leaf, shape).ravel()
 
 
@@ -218,14 +218,16 @@ def _best(
     motion = MeanMotion.of(*lax.stop_gradient((network, coherence_time)), maximize)
     overlap = Overlap(network, coherence_time, motion, maximize)
     still = lax.stop_gradient((overlap, sources, bank))
-    if every_pair or sources.modulations or bank.paired(sources, np.zeros(len(sources), int)).modulations:
+    if every_pair or sources.modulations or bank.batch.modulations:
         # Each pair needs nodes of its own, cut at the steps of its modulations.
         fit, best = partial(_fit_alone, overlap), _best_alone(*still, every_pair)
         fits = lax.map(lambda pair: fit(*pair), (sources, bank.paired(sources, best)))
     else:
         best, shift = _best_screened(*still)
         fits = in_chunks(overlap.fit, Pairs(sources, bank.paired(sources, best), shift), _SOURCES_AT_ONCE)
-    return nan_unless(jnp.isfinite(sum(map(jnp.sum, jax.tree.leaves(bank)))), fits)
+    # A template that is not finite would never be chosen. A modulation may use an infinity for "never".
+    plain = bank.batch.replace(modulations=())
+    return nan_unless(jnp.isfinite(sum(map(jnp.sum, jax.tree.leaves(plain)))), fits)
 
 
 def _best_screened(overlap: Overlap, sources: Source, bank: Directions | Templates) -> tuple[Array, Array]:
@@ -240,11 +242,13 @@ def _best_screened(overlap: Overlap, sources: Source, bank: Directions | Templat
     def choose(chunk: tuple[Source, Located]) -> tuple[Array, Array]:
         sources, ours = chunk
         near = bank.nearest(overlap, tree, ours, theirs)
-        *beats, shift = bank.beats(guide, sources, ours, theirs, near)
+        cycles, bandwidth, hopeful, shift = bank.beats(guide, sources, ours, theirs, near)
         signal, plane = (
             (None, None) if planes is None else (signal_tensor(sources, first), planes[:, :, near])
         )
-        rank, offset, bandwidth = screen(guide, *beats, signal, plane, 1 if final else _FINALISTS)
+        rank, offset, bandwidth = screen(
+            guide, cycles, bandwidth, hopeful, signal, plane, 1 if final else _FINALISTS
+        )
         near, shift = (jnp.take_along_axis(part, rank, axis=0) for part in (near, shift))
         if final:
             return near[0], shift[0]

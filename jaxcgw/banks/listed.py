@@ -1,6 +1,5 @@
 """Templates that are given one by one, with what a tiling needs to know of them."""
 
-import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -45,7 +44,9 @@ class Listed:
 
     @cached_property
     def _axes(self) -> tuple[np.ndarray, np.ndarray]:
-        some = self._nodes.phases(self.batch[:: math.ceil(len(self) / _FITTED)], self.embedding.network)
+        some = self._nodes.phases(
+            self.batch[np.random.default_rng(0).permutation(len(self))[:_FITTED]], self.embedding.network
+        )
         return some[:1], np.linalg.svd(some - some[:1], full_matrices=False)[2][:_AXES].T
 
     @cached_property

@@ -261,7 +261,7 @@ def _search(
 ) -> SkySearch:
     """The search for about so many templates, whose covering radius will be about this."""
     loss, scaled, rng = Loss.over(sky, radius), sky.scaled(1 / radius), settings.rng
-    starts = [partial(start, scaled, rng=rng) for start in starts_for(scaled, size)]
+    starts = [lambda size, start=start: start(scaled, size, rng) for start in starts_for(scaled, size)]
 
     def isotropic(rng: np.random.Generator, size: int) -> np.ndarray:
         return sky.spiral(size, rng.random(2)).T

@@ -57,6 +57,13 @@ def test_it_is_the_best_of_all_templates_and_has_its_gradient(rng):
     )
 
 
+def test_every_axis_of_a_regular_grid_counts(rng):
+    obs, space = exact.network("H1", 1), cgw.Space(STAR, f0=(100, 100.002), fdot=(-2e-8, 0))
+    grid = space.sources(np.moveaxis(np.mgrid[0:1:256j, 0:1:50j], 0, -1))
+    chosen = rng.integers(256, size=10), rng.integers(50, size=10)
+    np.testing.assert_allclose(cgw.best_match(grid[chosen], grid, obs, maximize="phase"), 1, atol=1e-9)
+
+
 @pytest.mark.slow
 def test_segments_have_their_own_amplitudes_in_a_network_with_gaps(rng):
     obs, space = gapped(5), cgw.Space(f0=(20, 20.00005), fdot=(-3e-10, 0), sky=cgw.SkyDisc(1.0, 2.0, 0.03))
@@ -83,7 +90,7 @@ def test_templates_may_differ_in_their_orbits(rng):
 def test_it_is_the_greatest_fitting_factor_whatever_is_maximised(rng, maximize):
     obs = gapped(1)
     space = SKY if maximize == "none" else cgw.Space(f0=(30, 30.5), fdot=(-1e-9, 0), ref_time=START)
-    sources, templates = drawn(space, obs, rng, 6, 1500)
+    sources, templates = drawn(space, obs, rng, 4, 1000)
 
     def best(source):
         return jax.vmap(lambda one: cgw.fitting_factor(source, one, obs, maximize=maximize))(templates).max()

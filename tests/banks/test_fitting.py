@@ -42,7 +42,7 @@ def check_gradient(function, rng, *arguments):
     return np.asarray(fits)
 
 
-@pytest.mark.parametrize("count", [5, 193, 3000])
+@pytest.mark.parametrize("count", [5, 193, 3000, 20_000])
 def test_the_tree_finds_the_nearest(rng, count):
     points, queries = (rng.normal(size=(size, 4)) * [[30, 5, 1, 0.01]] for size in (count, 200))
     found = jax.jit(lambda points, queries: Tree.of(points).nearest(queries, 5))(points.T, queries.T)

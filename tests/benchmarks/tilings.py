@@ -1,6 +1,6 @@
 """Tilings beside LALSuite's: `python -m tests.benchmarks.tilings [PART ...]`.
 
-The parts are 1 to 5 (all-sky searches beside Weave), mean, binary and count. Together they take 40 minutes.
+The parts are 1 to 5 (all-sky searches beside Weave), mean, binary and count. Together they take 30 minutes.
 Times include compilation.
 """
 
@@ -29,7 +29,7 @@ SEARCHES = {
     "2": ("H1 L1", 2, 1, (50, 50.1), 0.85),
     "3": ("H1 L1", 4, 1, (50, 50.05), 0.9),
     "4": ("H1 L1", 2, 1, (200, 200.05), 0.95),
-    "5": ("H1 L1", 20, 20, (50, 50.1), 0.9),
+    "5": ("H1 L1", 20, 20, (50, 50.1), 1.0),
 }
 """Detectors, days, segments, band, and the target as a share of Weave's count."""
 

@@ -42,7 +42,8 @@ class ExactLoss(Loss):
     def of(cls, model: SampledSky, radius: float, reach: float) -> Self:
         """For pairs that are up to `reach` radii apart."""
         # The bound on the error is loose by orders of magnitude, and only a proof needs it to be small.
-        nodes = SkyNodes(*map(np.float32, model.rule(reach * radius, 30 * min(radius, 0.25) ** 2).nodes))
+        nodes = model.rule(reach * radius, 30 * min(radius, 0.25) ** 2).nodes
+        nodes = SkyNodes(*(part.astype(np.float32) for part in nodes))
         space = Loss.over(model.sky, radius, np.array([[0, 0, 0, 0, 0, 1, 0], [0, 0, 0, 0, 0, -1, -1]]))
         own = {"lengths": np.append(model.sky.axes, [radius] * 3), "periods": np.zeros((3, 0)), "free": 3}
         forms = model.beam_forms.astype(np.float32)
@@ -110,6 +111,6 @@ def as_points(
         gram = model.means.gram
         plane = plane_at(model.sky.frame.T @ units.T, gram)
         a, b = (inner(axis, signal[0], gram) + 1j * inner(axis, signal[1], gram) for axis in plane)
-        linear = abs(a) ** 2 - abs(b) ** 2 + 2j * (a.conj() * b).real
-        longitude, latitude = np.angle(linear), np.arctan2(2 * (a.conj() * b).imag, abs(linear))
+        linear = abs(a) ** 2 - abs(b) ** 2 + 2j * np.real(a.conj() * b)
+        longitude, latitude = np.angle(linear), np.arctan2(2 * np.imag(a.conj() * b), abs(linear))
     return np.vstack([units.T, longitude, latitude, frequency])

@@ -35,7 +35,7 @@ class Procedure(NamedTuple):
 
 
 @jit(0)
-def first_state(optimizer: Optimizer, steps: Array) -> Any:
+def first_state(optimizer: Optimizer, steps: Points) -> Any:
     """The optimiser's state before its first update."""
     return optimizer.init(steps)
 

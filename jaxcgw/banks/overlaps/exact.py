@@ -104,7 +104,7 @@ class Overlap(Pytree):
             return sums * lax.rsqrt(gram[0, 0] + _EMPTY)
         a, b = plane
         products = inner(a, a, gram) + _EMPTY, inner(a, b, gram), inner(b, b, gram)
-        aa, ab, bb = (one[None, None] for one in products)
+        aa, ab, bb = (jnp.asarray(one)[None, None] for one in products)
         return jnp.stack(orthonormal(sums[:, 0], sums[:, 1], (aa, ab, bb)), axis=1)
 
     def _waves(self, pairs: Pairs) -> list[tuple[Wave, Wave]]:

@@ -26,6 +26,7 @@ from jaxcgw.model.source import Source
 from jaxcgw.model.wave import Wave
 from jaxcgw.numerics.elementary import TAU, cos_sin, fractional
 from jaxcgw.numerics.loops import in_chunks
+from jaxcgw.support.types import AnyArray
 
 _BEAM_SCALE = 0.3
 """Phase error that counts as much as a unit of the dyad n n. It is what the best-matched polarisation loses,
@@ -67,8 +68,8 @@ class Beats(NamedTuple):
 class Directions(NamedTuple):
     """Templates that have each source's own parameters, apart from their directions."""
 
-    theta: Float[Array, " templates"]
-    phi: Float[Array, " templates"]
+    theta: Float[AnyArray, " templates"]
+    phi: Float[AnyArray, " templates"]
 
     @property
     def batch(self) -> Source:
@@ -153,7 +154,7 @@ class Templates(NamedTuple):
             return jnp.concatenate([radians * cycles, *turn]), frequency, doppler
 
         ours, theirs = (in_chunks(locate, batch, _AT_ONCE) for batch in (sources, self.batch))
-        some = jnp.nan_to_num(theirs[0][:, :: math.ceil(len(self.batch) / _FITTED)])
+        some = jnp.nan_to_num(theirs[0][:, np.random.default_rng(0).permutation(len(self.batch))[:_FITTED]])
         axes = jnp.linalg.svd(some - some[:, :1], full_matrices=False)[0][:, :_AXES].T
         sideband = axes[:, :_SAMPLES] @ (radians * first.earth.f_rot * apart)
 
@@ -229,7 +230,7 @@ def _sampled_times(overlap: Overlap) -> tuple[Float[Array, "2 samples"], Place]:
         return jax.tree.map(lambda *two: jnp.stack(two), first, drawn(shares[1], within))
 
     shares = (np.arange(_SAMPLES)[:, None] + 0.5) * np.array([[1 / _SAMPLES, (math.sqrt(5) - 1) / 2]]) % 1
-    t, owner = jax.vmap(pair, out_axes=1)(shares)
+    t, owner = jax.vmap(pair, out_axes=1)(jnp.asarray(shares))
     places = [obs.locate(t - lead)._replace(from_sun=None) for obs, lead in zip(network, leads, strict=True)]
     return t, jax.tree.map(
         lambda *each: jnp.select([owner == index for index in range(len(each))], each), *places

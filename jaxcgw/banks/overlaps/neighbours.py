@@ -1,6 +1,7 @@
 """Nearest neighbours by a k-d tree, in pure JAX: the points may be traced, and no distance matrix is held."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple, Self
 
 import jax
@@ -8,8 +9,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, Int
 
-_LEAF = 32
-_LEAVES_AT_ONCE = 6
+_LEAF, _ONE_LEAF = 32, 192
+_BRANCH, _MOST_BRANCHES, _MOST_LEAVES = 16, 8, 24
+_LEAVES_AT_ONCE = 4
 """Most queries on a surface find their neighbours in this many leaves, and so in one pass."""
 
 
@@ -25,7 +27,7 @@ class Tree(NamedTuple):
     def of(cls, points: Float[Array, "dims count"]) -> Self:
         """Halve every box across its longest side, until the boxes are leaves."""
         count = points.shape[1]
-        levels = 0 if count <= _LEAF * _LEAVES_AT_ONCE else math.ceil(math.log2(count / _LEAF))
+        levels = 0 if count <= _ONE_LEAF else math.ceil(math.log2(count / _LEAF))
         leaves = 2**levels
         places = jnp.arange(leaves * -(-count // leaves), dtype=jnp.int32)
 
@@ -40,32 +42,51 @@ class Tree(NamedTuple):
         return cls(held, jnp.where(order < count, order, -1), held.min(axis=2), held.max(axis=2))
 
     def nearest(self, queries: Float[Array, "dims queries"], count: int) -> Int[Array, "queries count"]:
-        """The indices of each query's nearest points, nearest first. There must be `count` points or more."""
+        """The indices of each query's nearest points, nearest first. There must be `count` points or more.
+
+        Only its `_MOST_LEAVES` nearest leaves are searched, which bounds the cost.
+        """
+        at = queries[:, :, None]
         if len(self.index) == 1:
-            return lax.top_k(-_squares(self.points - queries[:, :, None]), count)[1]
-        rows, at = jnp.arange(queries.shape[1])[:, None], queries[:, :, None]
+            return lax.top_k(-_squares(self.points - at), count)[1]
+        to_leaves, leaves = self._nearest_leaves(at)
 
         def unfinished(state: tuple[Array, Array, Array]) -> Array:
-            to_leaves, squares, _ = state
-            return (to_leaves.min(axis=1) < squares[:, -1]).any()
+            first, squares, _ = state
+            return (first < leaves.shape[1]) & (to_leaves[:, first] < squares[:, -1]).any()
 
         def visit(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            to_leaves, squares, found = state
-            closeness, leaves = lax.top_k(-to_leaves, _LEAVES_AT_ONCE)
-            index = jnp.where(closeness[..., None] > -jnp.inf, self.index[leaves], -1)
-            new = jnp.where(index < 0, jnp.inf, _squares(self.points[:, leaves] - at[..., None]))
+            first, squares, found = state
+            some = lax.dynamic_slice_in_dim(leaves, first, _LEAVES_AT_ONCE, axis=1)
+            index = self.index[some]
+            new = jnp.where(index < 0, jnp.inf, _squares(self.points[:, some] - at[..., None]))
             squares, found = (
                 jnp.concatenate([old, more.reshape(len(old), -1)], axis=1)
                 for old, more in ((squares, new), (found, index))
             )
             closeness, kept = lax.top_k(-squares, count)
-            return to_leaves.at[rows, leaves].set(jnp.inf), -closeness, found[rows, kept]
+            return first + _LEAVES_AT_ONCE, -closeness, jnp.take_along_axis(found, kept, axis=1)
 
-        outside = jnp.maximum(jnp.maximum(self.low[:, None] - at, at - self.high[:, None]), 0)
-        # A query that is NaN visits no leaf.
-        to_leaves, shape = jnp.nan_to_num(_squares(outside), nan=jnp.inf), (len(rows), count)
-        start = to_leaves, jnp.full(shape, jnp.inf, jnp.float32), jnp.zeros(shape, jnp.int32)
+        shape = len(leaves), count
+        start = jnp.zeros((), int), jnp.full(shape, jnp.inf, jnp.float32), jnp.zeros(shape, jnp.int32)
         return lax.while_loop(unfinished, visit, start)[2]
+
+    def _nearest_leaves(self, at: Float[Array, "dims queries 1"]) -> tuple[Array, Array]:
+        """The squared distances to each query's nearest leaves, and their numbers. NaN is near to none."""
+
+        def closest(low: Array, high: Array, count: int) -> Sequence[Array]:
+            squares = _squares(jnp.maximum(jnp.maximum(low - at, at - high), 0))
+            return lax.top_k(-jnp.nan_to_num(squares, nan=jnp.inf), min(count, squares.shape[1]))
+
+        if len(self.index) <= _BRANCH * _MOST_BRANCHES:
+            closeness, leaves = closest(self.low[:, None], self.high[:, None], _MOST_LEAVES)
+            return -closeness, leaves
+        # Consecutive leaves make a branch, whose box is tried first.
+        low, high = (ends.reshape(len(ends), -1, _BRANCH) for ends in (self.low, self.high))
+        branches = closest(low.min(axis=2)[:, None], high.max(axis=2)[:, None], _MOST_BRANCHES)[1]
+        low, high = (ends[:, branches].reshape(*at.shape[:2], -1) for ends in (low, high))
+        closeness, rank = closest(low, high, _MOST_LEAVES)
+        return -closeness, jnp.take_along_axis(branches, rank // _BRANCH, axis=1) * _BRANCH + rank % _BRANCH
 
 
 def _squares(differences: Float[Array, "dims *batch"]) -> Float[Array, "*batch"]:

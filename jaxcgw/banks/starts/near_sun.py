@@ -86,8 +86,8 @@ def solar_bound(sky: Ellipsoid, radius: float) -> float:
         return 0.0
     middle, chord = normalised(sky.spiral(20).mean(axis=0)), _ABERRATION * min(2, radius / sky.axes[2])
     widest = math.sqrt(max(2 + 2 * sky.support(-middle), 0))
-    gaps = (sky.sun.gap(sky.directions(middle), widest + more) for more in (0, chord))
-    return float(sky.sun.error(*gaps, chord))
+    gap, other = (sky.sun.gap(sky.directions(middle), widest + more) for more in (0, chord))
+    return float(sky.sun.error(gap, other, chord))
 
 
 def solar_margins(
