@@ -92,7 +92,8 @@ class SkySearch:
         self._leader = self._started(0, size)
 
     def _started(self, kind: int, size: int) -> Descent:
-        return self.descent(self.starts[kind](size), round(1.05 * size))
+        # Outgrowing its room costs a descent another compilation. A pattern's size is the better guess.
+        return self.descent(self.starts[kind](size), round((1.05 if self.ordered else 1.25) * size))
 
     def _lead(self, size: int, radius: float | None) -> None:
         """Find the best start and anneal it, at this size or else at about what covers within `radius`."""
