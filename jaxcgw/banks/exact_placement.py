@@ -12,13 +12,12 @@ from jaxcgw.banks.optimization.descent import Descent, SourceSampler
 from jaxcgw.banks.optimization.exact_loss import ExactLoss, as_points
 from jaxcgw.banks.optimization.sky_search import SkySearch
 from jaxcgw.banks.overlaps.exact import signal_tensor
-from jaxcgw.banks.overlaps.kernel import plus_and_cross
 from jaxcgw.banks.overlaps.local_metric import fstat_geometry
-from jaxcgw.banks.overlaps.planes import transverse
 from jaxcgw.banks.overlaps.sampled import SampledSky
 from jaxcgw.banks.proofs.fstat import certify_fstat, with_proof
 from jaxcgw.banks.starts.baselines import covering, within_budget
 from jaxcgw.banks.starts.seeding import seeded
+from jaxcgw.geometry.antenna import plus_and_cross, transverse
 from jaxcgw.geometry.region import Region
 from jaxcgw.model.source import Source
 

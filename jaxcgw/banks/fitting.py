@@ -9,14 +9,15 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from jaxcgw.banks.overlaps.exact import Overlap, Pairs, signal_tensor, template_plane
-from jaxcgw.banks.overlaps.kernel import orthonormal
-from jaxcgw.banks.overlaps.motion import MeanMotion
 from jaxcgw.banks.overlaps.nearness import Directions, Located, Templates
 from jaxcgw.banks.overlaps.neighbours import Tree
 from jaxcgw.banks.overlaps.screening import screen
+from jaxcgw.geometry.antenna import orthonormal
+from jaxcgw.geometry.mean_motion import MeanMotion
 from jaxcgw.geometry.metric import checked_coherence
+from jaxcgw.geometry.modes import MAXIMIZE, OVER_FREQUENCY, WITH_AMPLITUDES, Maximize
 from jaxcgw.geometry.sky import SKY_MAXIMIZE, SkyMaximize
-from jaxcgw.matching.fitting import MAXIMIZE, OVER_FREQUENCY, WITH_AMPLITUDES, Maximize, fitting_factor
+from jaxcgw.matching.fitting import fitting_factor
 from jaxcgw.model.modulation import changes_amplitude
 from jaxcgw.model.observation import Network, Observation, detectors
 from jaxcgw.model.source import Source, single

@@ -10,6 +10,7 @@ from jaxtyping import Float, Int
 from jaxcgw.geometry.embedding import Embedding
 from jaxcgw.geometry.exact_phase import converged_nodes
 from jaxcgw.geometry.nodes import Nodes
+from jaxcgw.geometry.phases import phase_variance, sources_at_once, whitened_phases
 from jaxcgw.model.source import Source
 
 _FITTED, _AXES = 300, 16
@@ -36,7 +37,7 @@ class Listed:
 
     def mismatches(self, sources: Source) -> Float[np.ndarray, " sources"]:
         """The phase variance at each source's nearest template."""
-        return self._nodes.variance(sources, self.batch[self.nearest(sources)], self.embedding.network)
+        return phase_variance(sources, self.batch[self.nearest(sources)], self._nodes)
 
     @cached_property
     def _nodes(self) -> Nodes:
@@ -44,8 +45,8 @@ class Listed:
 
     @cached_property
     def _axes(self) -> tuple[np.ndarray, np.ndarray]:
-        some = self._nodes.phases(
-            self.batch[np.random.default_rng(0).permutation(len(self))[:_FITTED]], self.embedding.network
+        some = whitened_phases(
+            self.batch[np.random.default_rng(0).permutation(len(self))[:_FITTED]], self._nodes
         )
         return some[:1], np.linalg.svd(some - some[:1], full_matrices=False)[2][:_AXES].T
 
@@ -56,9 +57,6 @@ class Listed:
         return KDTree(self._points(self.batch), balanced_tree=False)
 
     def _points(self, batch: Source) -> Float[np.ndarray, "sources axes"]:
-        (origin, axes), size = self._axes, self._nodes.batch
-        phases = (
-            self._nodes.phases(batch[at : at + size], self.embedding.network)
-            for at in range(0, len(batch), size)
-        )
+        (origin, axes), size = self._axes, sources_at_once(self._nodes)
+        phases = (whitened_phases(batch[at : at + size], self._nodes) for at in range(0, len(batch), size))
         return np.concatenate([np.empty((0, axes.shape[1])), *((one - origin) @ axes for one in phases)])

@@ -12,6 +12,7 @@ from jaxcgw.banks.extent import Extent, SubBands
 from jaxcgw.geometry.ellipsoid import lengths
 from jaxcgw.geometry.embedding import Embedding, Places, Terms
 from jaxcgw.geometry.linear_phase import shifted
+from jaxcgw.geometry.phases import phase_variance
 from jaxcgw.model.source import Source
 
 _FIRST_CANDIDATES = 6
@@ -146,7 +147,7 @@ class Rows:
         """The phase variance at each source's nearest template: the exact one, or else the linear phase's."""
         embedding, templates = self.embedding, self.sources(self.nearest(sources))
         if embedding.nodes is not None:
-            return embedding.nodes.variance(sources, templates, embedding.network)
+            return phase_variance(sources, templates, embedding.nodes)
 
         def coordinates(batch: Source) -> np.ndarray:
             places = embedding.places(batch)

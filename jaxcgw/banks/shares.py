@@ -9,8 +9,9 @@ import numpy as np
 from jaxtyping import Float
 from scipy.spatial import KDTree
 
-from jaxcgw.banks.overlaps.planes import plane_at
+from jaxcgw.banks.overlaps.kernel import climb
 from jaxcgw.banks.overlaps.sampled import MOST_OFFSET, SampledSky
+from jaxcgw.geometry.antenna import plane_at
 from jaxcgw.geometry.ellipsoid import Ellipsoid, normalised
 
 _NEIGHBOURS = 8
@@ -40,7 +41,7 @@ class Shares:
     def at(self, units: Float[np.ndarray, "count 3"]) -> Float[np.ndarray, " count"]:
         """The share in each direction's worst polarisation, each polarisation at its own best template."""
         parts = np.array_split(
-            units, min(math.ceil(len(units) * len(self.rule.nodes.clock) / _VALUES_AT_ONCE), len(units))
+            units, min(math.ceil(len(units) * len(self.rule.terms.clock) / _VALUES_AT_ONCE), len(units))
         )
         return np.concatenate([self._at(part) for part in parts])
 
@@ -51,7 +52,7 @@ class Shares:
         since only the nearest templates are tried, and only near their best frequencies.
         """
         sky, rng = self.sky, np.random.default_rng(0)
-        samples = int(np.clip(1e5 / len(self.rule.nodes.clock), 100, 3000))
+        samples = int(np.clip(1e5 / len(self.rule.terms.clock), 100, 3000))
         units = np.concatenate([sky.spiral(samples), sky.border(math.inf)[0]])
         units = units[np.argsort(self.at(units))[: 2 + samples // 200]]
         for scatter in self.radius / 2 ** np.arange(1, _ROUNDS + 1):
@@ -63,7 +64,7 @@ class Shares:
         return float(self.at(units).min())
 
     def _at(self, units: np.ndarray) -> np.ndarray:
-        weights, clock, phase, tensor, gram, _ = (np.asarray(part) for part in self.rule.nodes)
+        weights, clock, phase, tensor, gram, _ = (np.asarray(part) for part in self.rule.terms)
         ranks = np.arange(1, min(_NEIGHBOURS, len(self.templates)) + 1)
         near = self.templates[self.tree.query(self.points(units), ranks)[1]]  # pyright: ignore[reportArgumentType]
         ours, theirs = (
@@ -77,16 +78,10 @@ class Shares:
         zeroth, first, second = np.moveaxis(
             (beats.reshape(-1, len(clock)) @ powers).reshape(*beats.shape[:-1], 3), -1, 0
         )
-        power, slope, bend = (
-            _form(zeroth, zeroth),
-            2 * _form(zeroth, -1j * first),
-            _form(first, first) - _form(zeroth, second),
-        )
-        offset = slope / np.maximum(np.maximum(-2 * bend, abs(slope) / MOST_OFFSET), 1e-12)
+        bend = _form(first, first) - _form(zeroth, second)
+        shares = climb((_form(zeroth, zeroth), 2 * _form(zeroth, -1j * first), bend), MOST_OFFSET)[0]
         resolved = np.linalg.norm(apart * self.sky.axes[None, None], axis=-1) <= self.rule.reach
-        return np.clip(
-            ((power + offset * (slope + offset * bend)) * resolved[..., None]).max(axis=1).min(axis=1), 0, 1
-        )
+        return np.clip((shares * resolved[..., None]).max(axis=1).min(axis=1), 0, 1)
 
 
 _SPHERE = np.column_stack([np.ones(_POLARISATIONS), Ellipsoid.of(np.eye(3)).spiral(_POLARISATIONS)]).astype(

@@ -8,6 +8,7 @@ from jaxcgw.banks.optimization.annealing import Settings
 from jaxcgw.banks.optimization.descent import Descent
 from jaxcgw.banks.tiling import Tiling, checked_data
 from jaxcgw.banks.tiling_goals import Problem
+from jaxcgw.geometry.embedding import Embedding
 from jaxcgw.geometry.space import Space
 from jaxcgw.model.observation import Network
 from jaxcgw.numerics.optimizers import AnyOptimizer
@@ -112,4 +113,4 @@ def check_mismatch(mismatch: float | None) -> float:
 
 def problem_of(space: Space, obs: Network, coherence_time: float | None, seed: int = 0) -> Problem:
     """Check what is to be tiled, and measure it."""
-    return Problem.of(space, *checked_data(space, obs, coherence_time), seed)
+    return Problem.of(Embedding.linear(space, *checked_data(space, obs, coherence_time)), seed)

@@ -13,8 +13,8 @@ from jaxcgw.banks.listed import Listed
 from jaxcgw.banks.rows import Rows
 from jaxcgw.banks.tiling_file import read_tiling, write_tiling
 from jaxcgw.banks.tiling_goals import SAMPLED
-from jaxcgw.geometry.covariance import MAX_SEGMENTS
 from jaxcgw.geometry.embedding import Embedding
+from jaxcgw.geometry.nodes import MAX_SEGMENTS
 from jaxcgw.geometry.space import Space, bounds_of, value_of
 from jaxcgw.model.observation import Network, Observation, detectors
 from jaxcgw.model.source import Source

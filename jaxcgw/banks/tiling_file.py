@@ -26,7 +26,7 @@ VERSION = 2
 """Version 2 holds a list of templates. Rows are written as version 1, which release 0.2 reads."""
 
 _REGIONS = (SkyDisc, SkyBox)
-_Fields = TypeVar("_Fields", Motion, PrincipalAxes, Nodes, SubBands, Stacks)
+_Fields = TypeVar("_Fields", Motion, PrincipalAxes, SubBands, Stacks)
 _LAYOUT = {
     **dict.fromkeys(("mismatch", "enough", "motion.middle", "motion.half", "motion.stray"), "real"),
     **dict.fromkeys(("motion.position", "motion.origin", "motion.velocity", "axes.lengths"), "real 3"),
@@ -70,9 +70,11 @@ def write_tiling(path: PathLike, rows: Rows | Listed, mismatch: float, proved: b
         values |= {"template": to_json(rows.batch[0]), **_columns(rows.batch)}
         return write_archive(path, "tiling", VERSION, flattened(values), compress=True)
     values["enough"] = rows.enough
-    groups = {"motion": embedding.motion, "axes": embedding.axes, "nodes": embedding.nodes}
-    for name, group in (groups | {"bands": rows.bands, "stacks": rows.stacks}).items():
-        values |= {} if group is None else {f"{name}.{key}": value for key, value in group._asdict().items()}
+    groups = {"motion": embedding.motion, "axes": embedding.axes, "bands": rows.bands, "stacks": rows.stacks}
+    for name, group in groups.items():
+        values |= {f"{name}.{key}": value for key, value in group._asdict().items()}
+    if (nodes := embedding.nodes) is not None:
+        values |= zip(_NODES, (nodes.t, nodes.weight, nodes.detector, nodes.segment), strict=True)
     return write_archive(path, "tiling", 1, flattened(values), compress=True)
 
 
@@ -122,13 +124,12 @@ def _rows(arrays: dict[str, np.ndarray]) -> Rows:
 
     exact = not arrays.keys().isdisjoint(_NODES) or arrays["axes.components"].size > 0
     check_arrays(arrays, _LAYOUT | _NODES if exact else _LAYOUT)
-    embedding = Embedding(
-        *_purpose(arrays),
-        group("motion", Motion),
-        group("axes", PrincipalAxes),
-        group("nodes", Nodes) if exact else None,
-    )
+    embedding = Embedding(*_purpose(arrays), group("motion", Motion), group("axes", PrincipalAxes))
     _check_values(arrays, embedding)
+    if exact:
+        t, weight, detector, segment = (arrays[name] for name in _NODES)
+        nodes = Nodes.at(embedding.network, detector, t, weight).in_segments(segment)
+        embedding = embedding.exact(nodes, embedding.axes.components)
     rows = Rows(embedding, group("bands", SubBands), group("stacks", Stacks), float(arrays["enough"]))
     if len(rows) != arrays["templates"]:
         raise ValueError("its rows do not add up to its number of templates")

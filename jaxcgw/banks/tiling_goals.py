@@ -12,9 +12,7 @@ from jaxcgw.banks.rows import Rows
 from jaxcgw.banks.starts.row_lattice import SAMPLE, RowLattice, RowLayout, best_layout, lattice
 from jaxcgw.geometry.embedding import Embedding
 from jaxcgw.geometry.exact_phase import exactly
-from jaxcgw.geometry.space import Space
 from jaxcgw.model.constants import EARTH_SPEED, MAX_FREQUENCY
-from jaxcgw.model.observation import Observation
 from jaxcgw.model.source import Source
 
 MAX_STACKS = 3_000_000
@@ -45,11 +43,8 @@ class Problem(NamedTuple):
     seed: int
 
     @classmethod
-    def of(
-        cls, space: Space, network: tuple[Observation, ...], coherence_time: float | None, seed: int
-    ) -> Self:
-        """The problem, with the linear phase if its error can be bounded."""
-        embedding = Embedding.linear(space, network, coherence_time)
+    def of(cls, embedding: Embedding, seed: int) -> Self:
+        """The problem on a linear embedding if its error can be bounded, and else on the exact one."""
         base, (slope, constant) = embedding.base, remainder(embedding)
         moving = embedding.sky is not None and (base.binary is not None or len(base.modulations) > 0)
         if embedding.others or moving or slope + 10 * constant > _MOST_REMAINDER:
@@ -87,7 +82,7 @@ class Problem(NamedTuple):
         """The whole of a lattice, given a sample of it."""
         embedding, most = self.extent.embedding, MAX_STACKS
         if embedding.nodes is not None:
-            values = max(len(embedding.nodes.time), 10 * embedding.axes.components.shape[1])
+            values = max(len(embedding.nodes.t), 10 * embedding.axes.components.shape[1])
             most = min(most, int(_MOST_VALUES / values))
         if (stacks := sample.weight.sum()) > most or sample.size > 0.9 * MAX_TEMPLATES:
             raise ValueError(

@@ -1,32 +1,47 @@
-"""The covariance of functions of time over noise-weighted data. Every metric is one of these.
+"""The covariance of functions of time on noise-weighted `Nodes`. Every metric is one of these.
 
 A semi-coherent search gives each segment its own phase, so each segment's own mean is taken out. Segments
-then count by their noise weight, as they do in the sum of 2F.
+then count by their noise weight, as they do in the sum of 2F. `whitened` does this for a table of nodes, and
+`covariance` for nodes that it makes as it goes.
 """
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, Self, TypeVar
+from typing import Any, NamedTuple, Self
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxcgw.model.observation import Observation, noise_weights
-from jaxcgw.numerics.loops import accumulate, nan_unless, trips
-from jaxcgw.numerics.quadrature import Quadrature
+from jaxcgw.geometry.nodes import Intervals, Nodes, block_of, over_data, over_segments
+from jaxcgw.model.observation import Observation
 from jaxcgw.support.checks import array_module
 from jaxcgw.support.types import AnyArray, Scalar
 
-MAX_SEGMENTS = 1e6
-
-Features = Callable[[Observation, Float[Array, " times"]], Float[Array, "features times"]]
-
-_Sums = TypeVar("_Sums")
+Features = Callable[[Nodes], Float[Array, "features nodes"]]
+Power = Callable[[Nodes], Float[Array, " nodes"]]
 
 _BLOCK = 128
 _SPIN_HARMONICS = 2.5
 """A product of two of the detector's coordinates has two harmonics of Earth's spin, and the orbit's width."""
+
+
+def whitened(features: Float[Any, "features nodes"], nodes: Nodes) -> Float[Any, "features nodes"]:
+    """Vectors whose scalar products are the features' covariances. The weights must come to 1."""
+    weight = nodes.weight[None]
+    if nodes.segment is None:
+        means = features @ weight.T
+    else:
+        starts = np.flatnonzero(np.diff(nodes.segment, prepend=-1))
+        sums, totals = (np.add.reduceat(one, starts, axis=1) for one in (features * weight, weight))
+        means = (sums / np.where(totals > 0, totals, 1.0))[:, nodes.segment]
+    return (features - means) * array_module(weight).sqrt(weight)
+
+
+def covariance_on(features: Float[Any, "features nodes"], nodes: Nodes) -> Float[Any, "features features"]:
+    """The covariance of some values at a table of nodes."""
+    vectors = whitened(features, nodes)
+    return vectors @ vectors.T
 
 
 class Moments(NamedTuple):
@@ -54,16 +69,20 @@ class Moments(NamedTuple):
 
 def moments(
     features: Features,
-    obs: Observation,
-    intervals: Float[AnyArray, "rows 2"],
+    network: Sequence[Observation],
     bandwidth: Scalar = 0.0,
-    power: Callable[[Observation, Array], Array] | None = None,
+    *,
+    power: Power | None = None,
+    intervals: Intervals | None = None,
+    antenna: bool = False,
 ) -> Moments:
-    """The moments over some intervals of one detector, in which a second weighs `power`, or else 1."""
-    rule = Quadrature.over(intervals, bandwidth + _SPIN_HARMONICS * obs.earth.f_rot + 2 / obs.duration)
-    return rule.without_empty().sum(
-        lambda t, w: Moments.of(features(obs, t), w if power is None else w * power(obs, t)), _BLOCK
-    )
+    """The features' moments over all the data. The arguments are those of `covariance` and `over_data`."""
+
+    def partial_sum(_: int, nodes: Nodes) -> Moments:
+        return Moments.of(features(nodes), nodes.weight if power is None else nodes.weight * power(nodes))
+
+    bandwidth += _SPIN_HARMONICS * network[0].earth.f_rot + 2 / jnp.array([o.duration for o in network]).min()
+    return over_data(network, bandwidth, partial_sum, intervals=intervals, antenna=antenna, block=_BLOCK)
 
 
 def covariance(
@@ -72,8 +91,8 @@ def covariance(
     bandwidth: Scalar = 0.0,
     coherence_time: Scalar | None = None,
     *,
-    power: Callable[[Observation, Array], Array] | None = None,
-    intervals: Sequence[Float[AnyArray, "rows 2"]] | None = None,
+    power: Power | None = None,
+    intervals: Intervals | None = None,
 ) -> Float[Array, "features features"]:
     """The features' covariance over the data.
 
@@ -85,48 +104,19 @@ def covariance(
         power: A signal's squared amplitude, which weighs each moment together with the noise.
         intervals: Each detector's data, cut wherever the features are not smooth.
     """
-    weights = noise_weights(network)
 
-    def segment(pieces: list[Array]) -> tuple[Array, Array]:
-        parts, means = [], []
-        for obs, piece, weight in zip(network, pieces, weights, strict=True):
-            middle = lax.stop_gradient(jnp.clip((piece[0, 0] + piece[-1, 1]) / 2, *obs.span))
-            centre = lax.stop_gradient(features(obs, middle[None]))
-            part = moments(
-                lambda obs, t, centre=centre: features(obs, t) - centre, obs, piece, bandwidth, power
-            )
-            parts.append(jax.tree.map(lambda total, weight=weight: weight * total, part))
-            means.append(centre[:, 0] + part.mean)
-        # To each detector's own scatter, add that of their means.
-        shares, centres = jnp.stack([part.weight for part in parts]), jnp.stack(means, axis=1)
-        between = Moments.of(centres - lax.stop_gradient(centres[:, jnp.argmax(shares), None]), shares)
-        return shares.sum(), sum((part.scatter for part in parts), jnp.asarray(between.scatter))
+    def middle(detector: int, rows: Array) -> Array:
+        t = lax.stop_gradient(jnp.clip((rows[0, 0] + rows[-1, 1]) / 2, *network[detector].span))[None]
+        return features(block_of(network, detector, t, t, False))
+
+    def segment(rows: list[Array]) -> tuple[Scalar, AnyArray]:
+        # Values from the middle of the segment, in the detector with most data there, leave little to cancel.
+        fullest = jnp.array([jnp.diff(own).sum() for own in rows]).argmax()
+        centre = lax.stop_gradient(jnp.stack([middle(*one) for one in enumerate(rows)])[fullest])
+        found = moments(
+            lambda nodes: features(nodes) - centre, network, bandwidth, power=power, intervals=rows
+        )
+        return found.weight, found.scatter
 
     weight, scatter = over_segments(segment, network, coherence_time, intervals)
-    return scatter / weight
-
-
-def over_segments(
-    segment: Callable[[list[Array]], _Sums],
-    network: Sequence[Observation],
-    coherence_time: Scalar | None,
-    intervals: Sequence[Float[AnyArray, "rows 2"]] | None = None,
-) -> _Sums:
-    """The sum of `segment(rows)`, where `rows` are each detector's intervals, clipped to one segment.
-
-    Segments are counted from the first data. None makes one of them all, and too many give NaN.
-    """
-    rows = [jnp.asarray(one) for one in intervals or [obs.intervals for obs in network]]
-    if coherence_time is None:
-        return segment(rows)
-    leads = [obs.epoch - network[0].epoch for obs in network]
-    ends = jnp.concatenate([one.ravel() + lead for one, lead in zip(rows, leads, strict=True)])
-    count, feasible = trips(jnp.ptp(ends) / coherence_time, MAX_SEGMENTS)
-
-    def numbered(index: Array) -> _Sums:
-        begin, end = (ends.min() + edge * coherence_time for edge in (index, index + 1))
-        return segment(
-            [jnp.clip(one, begin - lead, end - lead) for one, lead in zip(rows, leads, strict=True)]
-        )
-
-    return nan_unless(feasible, accumulate(numbered, count))
+    return jnp.asarray(scatter / weight)

@@ -14,20 +14,18 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from jaxcgw.geometry.antenna import ANTENNA_METRIC
+from jaxcgw.geometry.covariance import whitened
 from jaxcgw.geometry.ellipsoid import Ellipsoid
 from jaxcgw.geometry.linear_phase import Motion, motion_of, shifted
 from jaxcgw.geometry.nodes import Nodes
+from jaxcgw.geometry.phases import delays, sources_at_once
 from jaxcgw.geometry.region import unit_vectors
 from jaxcgw.geometry.shapiro import Sun
 from jaxcgw.geometry.space import Space, base_of, bounds_of, patch_in, spin_order, value_of, with_values
 from jaxcgw.model.observation import Observation
 from jaxcgw.model.source import Source
 from jaxcgw.numerics.elementary import TAU
-
-_BEAM = ((0.8, 1.8, 3.4), (1.1, 0.88, 0.8))
-"""The least semi-axis of the sky, against the length of its second. Directions a small chord x apart lose
-about x^2 of 2F to the beam pattern, however alike their phases. These keep the loss within the mismatch for
-99% of random sources and polarisations. A small sky needs more, since more of its chords are long."""
 
 Places = Float[np.ndarray, "places coordinates"]
 
@@ -56,8 +54,8 @@ class PrincipalAxes(NamedTuple):
     frame: Float[np.ndarray, "3 3"]
     lengths: Float[np.ndarray, "3"]
     components: Float[np.ndarray, "nodes across"]
-    beam: float = 0.0
-    """The least that the sky's semi-axes are taken to be, at any frequency."""
+    beam: float = math.sqrt(ANTENNA_METRIC)
+    """The least semi-axis of the sky. The antenna pattern tells directions apart, however alike in phase."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,10 +83,8 @@ class Embedding:
         values, vectors = np.linalg.eigh(undo @ (motion.wander[0] - shear.T @ shear) @ undo)
         # Rounding every eigenvalue up keeps the bounds valid.
         lengths = np.sqrt(np.maximum(values[::-1], 0) + 1e-14 * np.trace(motion.wander[0]))
-        bare = cls(
-            space, network, coherence_time, motion, PrincipalAxes(vectors.T[::-1], lengths, np.empty((0, 0)))
-        )
-        return replace(bare, axes=bare.axes._replace(beam=float(np.interp(bare.top * lengths[1], *_BEAM))))
+        axes = PrincipalAxes(vectors.T[::-1], lengths, np.empty((0, 0)))
+        return cls(space, network, coherence_time, motion, axes)
 
     @cached_property
     def base(self) -> Source:
@@ -198,7 +194,7 @@ class Embedding:
         """What these places do to the phase."""
         if self.nodes is None:
             return self.linear_terms(places)
-        size = 16 * self.nodes.batch
+        size = 16 * sources_at_once(self.nodes)
         parts = [
             self._exact_terms(places[first : first + size]) for first in range(0, len(places) or 1, size)
         ]
@@ -219,23 +215,23 @@ class Embedding:
     def node_phases(self, places: Places) -> tuple[Terms, np.ndarray, np.ndarray]:
         """The linear terms, and the whitened phases beyond the polynomial's: for each hertz, and the rest."""
         assert self.nodes is not None
-        terms, u = self.linear_terms(places), self.nodes.time - self.motion.middle
+        terms, u = self.linear_terms(places), self.nodes.t - self.motion.middle
         rates = np.tile(self.rates[0], (len(places), 1))
-        lag, cycles = self.nodes.delays(self.sources(places, rates), self.network)
+        lag, cycles = delays(self.sources(places, rates), self.nodes)
         since = u + lag - (terms.elapsed - self.clock[0])[:, None]
         for order, rate in list(enumerate(shifted(rates, terms.elapsed).T))[1:]:
             linear = terms.scales[:, order, None] * u ** (order + 1) if order < self.orders else 0.0
             cycles += rate[:, None] * (since ** (order + 1) - linear) / math.factorial(order + 1)
         per_hertz = since / terms.scales[:, :1] - u
-        return terms, self.nodes.whitened(TAU * per_hertz), self.nodes.whitened(TAU * cycles)
+        return terms, whitened(TAU * per_hertz, self.nodes), whitened(TAU * cycles, self.nodes)
 
     @cached_property
     def node_spins(self) -> Float[np.ndarray, "nodes orders"]:
         """The spin coordinates' axes, as whitened phases."""
         assert self.nodes is not None
-        u = self.nodes.time - self.motion.middle
+        u = self.nodes.t - self.motion.middle
         powers = np.array([u**order / math.factorial(order) for order in range(1, self.orders + 1)])
-        return np.linalg.solve(self.whitening.T, self.nodes.whitened(TAU * powers)).T
+        return np.linalg.solve(self.whitening.T, whitened(TAU * powers, self.nodes)).T
 
     def _exact_terms(self, places: Places) -> Terms:
         terms, per_hertz, rest = self.node_phases(places)

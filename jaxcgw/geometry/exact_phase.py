@@ -8,6 +8,7 @@ from jaxtyping import Float
 from jaxcgw.geometry.ellipsoid import normalised
 from jaxcgw.geometry.embedding import Embedding, Places, Terms
 from jaxcgw.geometry.nodes import Nodes
+from jaxcgw.geometry.phases import phase_variance
 from jaxcgw.model.constants import DAY
 
 MAX_NODES = 50_000
@@ -74,10 +75,10 @@ def converged_nodes(embedding: Embedding) -> Nodes:
         moved[:, :3] = normalised(moved[:, :3])
     pair = embedding.sources(places, rates), embedding.sources(moved, rates)
     before = None
-    while len((nodes := Nodes.over(network, embedding.coherence_time, longest)).time) <= MAX_NODES:
+    while len((nodes := Nodes.over(network, embedding.coherence_time, longest)).t) <= MAX_NODES:
         if not base.modulations and (base.binary is None or _eccentricity(embedding) < 0.1):
             return nodes
-        variance = nodes.variance(*pair, network)
+        variance = phase_variance(*pair, nodes)
         if not np.isfinite(variance).all():
             raise ValueError("the phase is not finite everywhere in this space; check the modulations")
         if before is not None and np.median(abs(variance - before) / (variance + 1e-18)) < _CONVERGED:

@@ -19,8 +19,9 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jaxcgw.geometry.covariance import covariance
+from jaxcgw.geometry.covariance import covariance, covariance_on
 from jaxcgw.geometry.ellipsoid import contracted
+from jaxcgw.geometry.nodes import Nodes
 from jaxcgw.geometry.shapiro import Sun
 from jaxcgw.model.constants import EARTH_RADIUS
 from jaxcgw.model.earth import TabulatedEarth
@@ -135,15 +136,22 @@ def _moments(
     track, position = places[:-1, :3], places[_TRACK_POINTS // 2, :3]
     chord = (track[-1] - track[0]) / 2
 
-    def features(obs: Observation, t: Array) -> Array:
-        u = ((t + (obs.epoch - lead.epoch) - middle) / half)[None]
-        w = jnp.stack(obs.locate(t).position) - position[:, None] - chord[:, None] * u
+    def features(nodes: Nodes) -> Array:
+        u = ((nodes.t - middle) / half)[None]
+        w = jnp.stack(nodes.place.position) - position[:, None] - chord[:, None] * u
         return jnp.concatenate([*(u ** (k + 1) for k in range(orders)), *(w * u**k for k in range(orders))])
 
     c = covariance(features, network, 0.0, coherence_time)
     track = track - position[None] - grid[:, None] * chord[None]
     rate = jnp.stack(noise_weights(network)).sum()  # the weight of a second in which every detector has data
     return c, position, places[-1, :3], chord, track, places[_TRACK_POINTS // 2, 3:], rate
+
+
+def linear_metric(nodes: Nodes, ref_time: float) -> Float[np.ndarray, "5 5"]:
+    """The metric in f0 and fdot at `ref_time`, and in f0 times the direction, on a table of nodes."""
+    middle = float(nodes.obs.duration) / 2
+    u, since = nodes.t - middle, float(nodes.obs.epoch) + middle - ref_time
+    return covariance_on(TAU * np.array([u, u * (u / 2 + since), *nodes.place.position]), nodes)
 
 
 def shifted(rates: Float[np.ndarray, "*batch orders"], seconds: Real) -> np.ndarray:

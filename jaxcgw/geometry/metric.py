@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Literal
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -11,12 +11,13 @@ from jax import Array, lax
 from jaxtyping import Bool, Float
 
 from jaxcgw.geometry.coordinates import Coordinates, coordinates
-from jaxcgw.geometry.covariance import MAX_SEGMENTS, Features, covariance, moments
+from jaxcgw.geometry.covariance import covariance, covariance_on, moments
+from jaxcgw.geometry.nodes import MAX_SEGMENTS, Nodes
 from jaxcgw.model.band import binary_spread, check_resolved, modulation_variation
 from jaxcgw.model.binary import Elements
 from jaxcgw.model.constants import MAX_FREQUENCY
 from jaxcgw.model.modulation import breakpoints_of, changes_amplitude
-from jaxcgw.model.observation import Network, Observation, detectors, noise_weights
+from jaxcgw.model.observation import Network, Observation, detectors
 from jaxcgw.model.presence import network_absence
 from jaxcgw.model.sky import direction, dot
 from jaxcgw.model.source import Source, check_frequency, single
@@ -24,7 +25,8 @@ from jaxcgw.model.variation import CLEARANCE
 from jaxcgw.model.wave import Wave
 from jaxcgw.numerics.elementary import TAU, cos_sin, phasor
 from jaxcgw.numerics.loops import nan_unless, reversible
-from jaxcgw.support.checks import concrete, concrete_tree, one_of, positive, require_x64
+from jaxcgw.support.backend import jit
+from jaxcgw.support.checks import array_module, concrete, concrete_tree, one_of, positive, require_x64
 from jaxcgw.support.types import Scalar
 
 _LEAST_STEP = 1e-6
@@ -65,25 +67,23 @@ def sky_metric(
 @partial(jax.jit, static_argnums=2)
 def _sky_metric(network: tuple[Observation, ...], f0: Scalar, maximize: str) -> Array:
     def kernel(network: tuple[Observation, ...], _: None) -> Array:
-        def position(obs: Observation, t: Array) -> Array:
-            return jnp.stack(obs.locate(t).position)
+        def position(nodes: Nodes) -> Array:
+            return jnp.stack(nodes.place.position)
 
         if maximize == "none":
-            origin = position(network[0], jnp.zeros(1))
-            parts = (moments(lambda obs, t: position(obs, t) - origin, obs, obs.intervals) for obs in network)
-            weights = noise_weights(network)
-            return sum((w * part.second for w, part in zip(weights, parts, strict=True)), jnp.zeros((3, 3)))
+            origin = jnp.stack(network[0].locate(jnp.zeros(1)).position)
+            return jnp.asarray(moments(lambda nodes: position(nodes) - origin, network).second)
         if maximize == "phase":
             return covariance(position, network)
 
         # Any steady velocity may be taken out. Taking out the chord first leaves little to cancel.
         begin, end = network[0].span
-        ends = position(network[0], jnp.array([begin, end], float))
+        ends = jnp.stack(network[0].locate(jnp.array([begin, end], float)).position)
         chord = lax.stop_gradient(ends[:, 1:] - ends[:, :1])
 
-        def features(obs: Observation, t: Array) -> Array:
-            progress = ((t + (obs.epoch - network[0].epoch) - begin) / (end - begin))[None]
-            return jnp.concatenate([position(obs, t) - chord * progress, progress])
+        def features(nodes: Nodes) -> Array:
+            progress = ((nodes.t - begin) / (end - begin))[None]
+            return jnp.concatenate([position(nodes) - chord * progress, progress])
 
         c = covariance(features, network)
         return c[:3, :3] - jnp.outer(c[:3, 3], c[:3, 3]) / c[3, 3]
@@ -171,61 +171,83 @@ def _metric(
 ) -> Array:
     def kernel(params: tuple[Source, tuple[Observation, ...], Scalar | None], _: None) -> Array:
         source, network, coherence_time = params
-
-        def gradient(obs: Observation, t: Array) -> Array:
-            def cycles(step: Array) -> Array:
-                moved, orbit = axes.displaced(source, step)
-                if model == "exact":
-                    return Wave.of(moved, obs, network[0], orbit=orbit).cycles(t)
-                spin = moved.replace(theta=source.theta, phi=source.phi, binary=None)
-                doppler = source.f0 * _simple_lag(moved, orbit, obs, t)
-                return Wave.of(spin, obs, network[0]).cycles(t) + doppler
-
-            return TAU * jax.jacfwd(cycles)(jnp.zeros(len(axes.names))).T
-
-        orbit = 0.0 if source.binary is None else 2 * binary_spread(source.binary, 0.0)
-        if not source.modulations:
-            return covariance(gradient, network, orbit, coherence_time)
-        return _modulated(source, network, coherence_time, axes, gradient, orbit)
+        bandwidth = 0.0 if source.binary is None else 2 * binary_spread(source.binary, 0.0)
+        features, power, intervals = partial(_derivatives, source, axes, model), None, None
+        if source.modulations:
+            waves = [Wave.of(source, obs, network[0]) for obs in network]
+            # A product of two derivatives and the power has up to four times a term's own spread.
+            bandwidth += 4 * jnp.max(jnp.array([modulation_variation(wave).spread for wave in waves]))
+            power, intervals = partial(signal_power, source), [wave.intervals for wave in waves]
+        c = covariance(features, network, bandwidth, coherence_time, power=power, intervals=intervals)
+        return _summed(c, _regular(source, network, network[0], axes))
 
     g = reversible(kernel)((source, network, coherence_time), None)
     return (g + g.T) / 2
 
 
-def _modulated(
-    source: Source,
-    network: tuple[Observation, ...],
-    coherence_time: Scalar | None,
-    axes: Coordinates,
-    gradient: Features,
-    bandwidth: Scalar,
-) -> Array:
-    """The covariance under the signal's own power, to which that of its log amplitude's derivatives adds."""
-    waves, origin = [Wave.of(source, obs, network[0]) for obs in network], jnp.zeros(len(axes.names))
-    # A product of two derivatives and the power has up to four times a term's own spread.
-    bandwidth += 4 * jnp.max(jnp.array([modulation_variation(wave).spread for wave in waves]))
-    integrate = partial(covariance, intervals=[wave.intervals for wave in waves])
+def metric_on(nodes: Nodes, source: Source, axes: Coordinates) -> Float[np.ndarray, "params+3 params+3"]:
+    """`metric` on a table of nodes, and then in the three ecliptic components of the direction.
 
-    def envelope(step: Array, obs: Observation, t: Array) -> Array:
-        moved, orbit = axes.displaced(source, step)
-        return Wave.of(moved, obs, network[0], orbit=orbit).envelope(t) * jnp.ones_like(t)  # pyright: ignore[reportReturnType]
-
-    def both(obs: Observation, t: Array) -> Array:
-        size = envelope(origin, obs, t)
-        fading = jax.jacfwd(envelope)(origin, obs, t).T / jnp.where(size == 0, 1.0, size)[None]
-        return jnp.concatenate([gradient(obs, t), fading])
-
-    if any(map(changes_amplitude, source.modulations)):
-        c = integrate(both, network, bandwidth, coherence_time, power=lambda *at: envelope(origin, *at) ** 2)
-        g = c[: len(origin), : len(origin)] + c[len(origin) :, len(origin) :]
-    else:
-        g = integrate(gradient, network, bandwidth, coherence_time)
-    regular = ~lax.stop_gradient(_moves_a_step(source, waves, axes))
-    return nan_unless(regular[:, None] & regular[None], g)
+    It leaves out the Shapiro delay, which is not linear in those. A parameter that moves a step has NaN.
+    """
+    plain = nodes.replace(segment=None, place=nodes.place._replace(from_sun=None))
+    features, power, regular = jax.device_get(_tabulated(source, plain, axes))
+    weight = nodes.weight * power
+    return _summed(covariance_on(features, nodes.replace(weight=weight / (weight.sum() or 1.0))), regular)
 
 
-def _moves_a_step(source: Source, waves: list[Wave], axes: Coordinates) -> Bool[Array, " params"]:
-    """Which parameters move a breakpoint, within the data, at which the signal jumps."""
+@jit(2, serial=True, quick=True)
+def _tabulated(source: Source, nodes: Nodes, axes: Coordinates) -> tuple[Array, Array, Array]:
+    regular = jnp.append(_regular(source, (nodes.obs,), nodes.first, axes), jnp.ones(3, bool))
+    return _derivatives(source, axes, "exact", nodes, 3), signal_power(source, nodes), regular
+
+
+def _derivatives(
+    source: Source, axes: Coordinates, model: str, nodes: Nodes, components: int = 0
+) -> Float[Array, "features nodes"]:
+    """Those of the phase and then, if modulations change it, of the amplitude's logarithm.
+
+    They are in the parameters and then, if `components` is 3, in those of the direction.
+    """
+    count = len(axes.names)
+
+    def signal(step: Array) -> Array:
+        moved, orbit = axes.displaced(source, step[:count])
+        if model == "lalsuite":
+            spin = nodes.wave(moved.replace(theta=source.theta, phi=source.phi, binary=None))
+            return TAU * (nodes.cycles(spin) + source.f0 * _simple_lag(moved, orbit, nodes))
+        n = jnp.stack(direction(moved.theta, moved.phi)) + jnp.pad(step[count:], (0, 3 - components))
+        wave = nodes.wave(moved, n=tuple(n), orbit=orbit)
+        if not any(map(changes_amplitude, source.modulations)):
+            return TAU * nodes.cycles(wave)
+        size = wave.envelope(nodes.t, nodes.place) * jnp.ones_like(nodes.t)
+        return jnp.stack(
+            [TAU * nodes.cycles(wave), size / lax.stop_gradient(jnp.where(size == 0, 1.0, size))]
+        )
+
+    return jax.jacfwd(signal)(jnp.zeros(count + components)).swapaxes(-1, -2).reshape(-1, len(nodes.t))
+
+
+def signal_power(source: Source, nodes: Nodes) -> Float[Array, " nodes"]:
+    """The signal's own power, by which each node counts."""
+    return nodes.wave(source).envelope(nodes.t, nodes.place) ** 2 * jnp.ones_like(nodes.t)
+
+
+def _summed(c: Any, regular: Bool[Any, " params"]) -> Any:
+    """The metric from the covariance of `_derivatives`, in which the phase's and the amplitude's add."""
+    count = len(regular)
+    g = c if len(c) == count else c[:count, :count] + c[count:, count:]
+    return g * array_module(c, regular).where(regular[:, None] & regular[None], 1, np.nan)
+
+
+def _regular(
+    source: Source, network: tuple[Observation, ...], first: Observation | None, axes: Coordinates
+) -> Bool[Array, " params"]:
+    """Which parameters move no breakpoint, within the data, at which the signal jumps."""
+    if not source.modulations:
+        return jnp.ones(len(axes.names), bool)
+    source, network, first = lax.stop_gradient((source, network, first))
+    waves = [Wave.of(source, obs, first) for obs in network]
 
     def breakpoints(step: Array) -> Array:
         return jnp.concatenate([*map(breakpoints_of, axes.displaced(source, step)[0].modulations)])
@@ -240,16 +262,16 @@ def _moves_a_step(source: Source, waves: list[Wave], axes: Coordinates) -> Bool[
     for one in waves:
         t, rows = one.breakpoints()[:, None], jnp.asarray(one.obs.intervals)
         seen |= jnp.any((t > rows[None, :, 0]) & (t < rows[None, :, 1]), axis=1)
-    return jnp.any((jax.jacfwd(breakpoints)(origin) != 0) & (steps & seen)[:, None], axis=0)
+    return ~jnp.any((jax.jacfwd(breakpoints)(origin) != 0) & (steps & seen)[:, None], axis=0)
 
 
-def _simple_lag(source: Source, orbit: Elements | None, obs: Observation, t: Array) -> Array:
+def _simple_lag(source: Source, orbit: Elements | None, nodes: Nodes) -> Array:
     """The delays as LALSuite's metric has them: Roemer's, and an orbit's to first order in its eccentricity.
 
     The orbit is timed by the detector's clock, so the two do not interact.
     """
-    lag = dot(direction(source.theta, source.phi), obs.locate(t).position)
+    lag = dot(direction(source.theta, source.phi), nodes.place.position)
     if orbit is None:
         return lag  # pyright: ignore[reportReturnType]
-    cos, sin = cos_sin(orbit.longitude + ((obs.epoch - orbit.epoch) + t) / orbit.period)
+    cos, sin = cos_sin(orbit.longitude + ((nodes.obs.epoch - orbit.epoch) + nodes.t) / orbit.period)
     return lag - orbit.asini * sin * (1 + orbit.kappa * cos + orbit.eta * sin)  # pyright: ignore[reportReturnType]

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcgw.geometry.covariance import covariance
 from jaxcgw.geometry.ellipsoid import Ellipsoid, contracted
-from jaxcgw.geometry.metric import covariance, sky_metric
+from jaxcgw.geometry.metric import sky_metric
 from jaxcgw.geometry.region import Region, patch_of
 from jaxcgw.geometry.shapiro import Sun
 from jaxcgw.model.earth import TabulatedEarth
@@ -61,11 +62,7 @@ def sky_of(obs: Network, f0: float, maximize: SkyMaximize, region: Region) -> El
 def _motion(network: tuple[Observation, ...]) -> tuple[Array, Array, Array | None]:
     """The best-fitting steady velocity, the spread of the times, and Earth from the Sun half way through."""
     lead = network[0]
-
-    def features(obs: Observation, t: Array) -> Array:
-        return jnp.stack([*obs.locate(t).position, t + (obs.epoch - lead.epoch)])
-
-    c = covariance(features, network)
+    c = covariance(lambda nodes: jnp.stack([*nodes.place.position, nodes.t]), network)
     from_sun = lead.earth.state(jnp.mean(jnp.array(lead.span))).from_sun
     return c[:3, 3] / c[3, 3], jnp.sqrt(c[3, 3]), from_sun and jnp.stack(from_sun)
 

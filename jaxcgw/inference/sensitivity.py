@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxtyping import Float
 from scipy.special import chdtri, chndtr
 
-from jaxcgw.geometry.covariance import MAX_SEGMENTS
+from jaxcgw.geometry.nodes import MAX_SEGMENTS
 from jaxcgw.model.antenna import beam
 from jaxcgw.model.observation import Network, Observation, detectors, noise_weights
 from jaxcgw.model.source import Source

@@ -6,23 +6,22 @@ import warnings
 from collections.abc import Callable
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float
 from scipy.stats import qmc
 
-from jaxcgw.data.pieces import Pieces
 from jaxcgw.data.prepared import Prepared
 from jaxcgw.detection.demodulation import cuts_for, frequency_track
 from jaxcgw.detection.log_likelihood import LikelihoodTables, sft_response, sfts_of, tables_for
 from jaxcgw.detection.refusal import refusal, refuse_missed, too_narrow
-from jaxcgw.detection.student import averaged_down, wave_at
+from jaxcgw.detection.student import averaged_down
+from jaxcgw.geometry.covariance import covariance_on
+from jaxcgw.geometry.nodes import Nodes
 from jaxcgw.inference.mixture import mixture
 from jaxcgw.inference.prior import Prior
 from jaxcgw.inference.tempering import PARTICLES, Model, Start, draw_many
 from jaxcgw.model.source import Source
-from jaxcgw.model.wave import Wave
 from jaxcgw.numerics.elementary import TAU
 
 MOST_POINTS = 2**17
@@ -34,7 +33,6 @@ _PEAKS = 16
 _PEAK_MISMATCH = 0.25
 """The variance of the particles about each peak, as a mismatch along each axis."""
 _EDGE_POINTS = 32
-_METRIC_PIECES = 512
 _START_DRAWS = 2**15
 
 
@@ -113,18 +111,14 @@ def survey(
 
 
 def _metric(prior: Prior, position: np.ndarray, data: Prepared) -> Float[np.ndarray, "dimensions dimensions"]:
-    """The mismatch for a step across the cube, from a sample of the data's own times and noise weights."""
-    pieces = jax.device_get(data._pieces.rows)
-    ends = np.cumsum(pieces.weight)
-    picks = np.searchsorted(ends, ends[-1] * (np.arange(_METRIC_PIECES) + 0.5) / _METRIC_PIECES)
-    sample = data._pieces.replace(rows=jax.tree.map(lambda leaf: leaf[picks], pieces))
+    """The mismatch for a step across the cube, at the data's own times and noise weights."""
+    nodes = Nodes.of_data(data._pieces).sampled()
     # On a face of the cube, clipping would halve a slope.
-    slopes = np.nan_to_num(_phase_slopes(np.clip(position, 1e-6, 1 - 1e-6), prior, sample))
-    return np.atleast_2d(np.cov(slopes.T))
+    slopes = _phase_slopes(np.clip(position, 1e-6, 1 - 1e-6), prior, nodes)
+    return covariance_on(np.nan_to_num(slopes).T, nodes)
 
 
 @jax.jit
 @jax.jacfwd
-def _phase_slopes(position: Array, prior: Prior, pieces: Pieces) -> Array:
-    wave = Wave.of(prior.source(position), pieces.obs, pieces.first)
-    return TAU * jnp.asarray(wave_at(wave, pieces.rows)[0])
+def _phase_slopes(position: Array, prior: Prior, nodes: Nodes) -> Array:
+    return TAU * nodes.cycles(nodes.wave(prior.source(position)))

@@ -11,27 +11,29 @@ import optax
 from jax import Array
 from jaxtyping import Float
 
-from jaxcgw.geometry.ellipsoid import Ellipsoid
+from jaxcgw.geometry.antenna import ANTENNA_METRIC
+from jaxcgw.geometry.box import Box
+from jaxcgw.geometry.chart import Chart, LocalMetric
 from jaxcgw.geometry.metric import sky_metric
+from jaxcgw.geometry.modes import MAXIMIZE, WITH_AMPLITUDES, Maximize, phase_part
+from jaxcgw.geometry.region import Patch
 from jaxcgw.matching.beat import has_envelope
-from jaxcgw.matching.fitting import MAXIMIZE, WITH_AMPLITUDES, Maximize, fitting_factor, phase_part
+from jaxcgw.matching.fitting import fitting_factor
 from jaxcgw.matching.weighting import PSD
 from jaxcgw.matching.windowed import windowed_metric
 from jaxcgw.model.observation import Network, detectors
-from jaxcgw.model.sky import angles
+from jaxcgw.model.sky import angles, direction
 from jaxcgw.model.source import Signal, Source, components
+from jaxcgw.numerics.ascent import Ascent, Objective
 from jaxcgw.numerics.optimizers import AnyOptimizer, Optimizer, check_optimizer
 from jaxcgw.support.checks import concrete_tree, one_of, whole
-from jaxcgw.support.types import AnyArray
 
 _FLAT = 1e-5
 """A gradient this small leaves 1e-10 of the fitting factor to gain."""
-_PATIENCE = 40
-"""Steps in a row that may fail. Fourteen of them halve a step down to `_LEAST_SCALE`."""
-_LEAST_SCALE = 1e-4
-_POLE_GAP = 1e-12
-_BEAM_METRIC = 2.0
-"""The beam pattern is quadratic in the direction, so it changes over a radian however short the data."""
+_POLE_GAP = 1e-9
+"""Radians. A climb starts this far from a pole, where `phi` has no gradient."""
+_LONGEST = 3e3
+"""The chart's unit where the metric is flat, in widths of the sky. It leaves no axis without a length."""
 
 _Problem = tuple[tuple[Source, ...], tuple[Source, ...], Network]
 
@@ -111,28 +113,27 @@ def best_fit(
         raise ValueError("best_fit runs on the host, so it cannot be traced; call it outside jit and vmap")
     one_of("maximize", maximize, MAXIMIZE)
     checked = check_optimizer(optimizer, _gauss_newton())
-    top = max(float(part.f0) for part in sources + parts)
+    highest = max(float(part.f0) for part in sources + parts)
     psd = tuple(psd) if isinstance(psd, list) else psd
     if psd is not None:
         # Under jit a bad curve could only give NaN; here it is refused with its cause.
         fitting_factor(sources, parts, obs, psd=psd, antenna=antenna)
         psd = jax.tree.map(lambda one: one if callable(one) else float(one), psd, is_leaf=callable)
-    options = _Options(checked, maximize, psd, antenna, None if psd is None else top)
+    options = _Options(checked, maximize, psd, antenna, None if psd is None else highest)
     if has_envelope(sources[0]):
-        metric = windowed_metric(sources[0], detectors(obs), top, maximize)
+        metric = windowed_metric(sources[0], detectors(obs), highest, maximize)
     else:
-        metric = np.asarray(sky_metric(obs, top, maximize=phase_part(maximize)))
-    # Without the beam pattern a trace of the sphere is still added, so that no axis has zero length.
-    sky = Ellipsoid.of(
-        metric + (_BEAM_METRIC if antenna or maximize in WITH_AMPLITUDES else 1e-8) * np.eye(3)
-    )
-    climb = partial(_climb, (sources, parts, obs), options, sky)
+        metric = np.asarray(sky_metric(obs, highest, maximize=phase_part(maximize)))
+    metric = metric + ANTENNA_METRIC * (antenna or maximize in WITH_AMPLITUDES) * np.eye(3)
+    start = np.array(angles(direction(parts[0].theta, parts[0].phi)), float)
+    chart = LocalMetric(Box.of(parts[0], {}, Patch()), start, metric).chart(_LONGEST)
+    climb = partial(_climb, (sources, parts, obs), options, chart)
 
-    unit, history = climb(sky.units(np.array([parts[0].theta]), np.array([parts[0].phi]))[0], steps)
+    top, history = climb(start, steps)
     if history[-1] < 1 - 1e-8 and len(history) <= steps:
-        mirror, more = climb(unit * (1, 1, -1), steps - len(history))
-        unit, history = mirror if more[-1] > history[-1] else unit, history + more
-    theta, phi = map(float, angles(tuple(_direction(sky, unit))))
+        mirror, more = climb(chart.mirrored(top), steps - len(history))
+        top, history = mirror if more[-1] > history[-1] else top, history + more
+    theta, phi = top.tolist()
     moved = tuple(part.replace(theta=theta, phi=phi) for part in parts)
     return BestFit(
         moved[0] if isinstance(template, Source) else moved, max(history), np.maximum.accumulate(history)
@@ -144,82 +145,37 @@ def _gauss_newton() -> optax.GradientTransformation:
     return optax.sgd(1.0)
 
 
-def _direction(sky: Ellipsoid, unit: np.ndarray) -> np.ndarray:
-    """The ecliptic unit vector, kept off the poles, where `phi` has no gradient."""
-    n = sky.directions(unit)
-    return n + np.array([_POLE_GAP, 0, 0]) if np.hypot(n[0], n[1]) < _POLE_GAP / 2 else n
-
-
 def _climb(
-    problem: _Problem, options: _Options, sky: Ellipsoid, unit: np.ndarray, steps: int
+    problem: _Problem, options: _Options, chart: Chart, start: np.ndarray, steps: int
 ) -> tuple[np.ndarray, list[float]]:
-    """The top that `unit` leads to, and the fitting factor at the start and after each step."""
-    # The optimiser's parameters count from here, or weight decay would pull them far along the ellipsoid.
-    start = unit
-
-    def assess(
-        unit: np.ndarray, state: optax.OptState
-    ) -> tuple[float, np.ndarray, np.ndarray, optax.OptState]:
-        tangents = np.linalg.svd(unit[None])[2][1:].T
-        chart = sky.frame.T @ tangents @ np.linalg.pinv(sky.axes[:, None] * tangents)
-        fit, slope, update, state = _step(
-            problem, (unit - start) * sky.axes, _direction(sky, unit), chart, state, options
-        )
-        return float(fit), np.asarray(slope), np.asarray(update), state
-
-    fit, slope, update, state = assess(unit, options.optimizer.init(jnp.zeros(3)))
-    if np.isnan(fit):
-        raise ValueError(
-            "the fitting factor at the starting template has no value; `fitting_factor` says why"
-        )
-    history, scale, failures = [fit], 1.0, 0
-    while len(history) <= steps and np.linalg.norm(slope) > _FLAT and failures < _PATIENCE:
-        if not np.isfinite(update).all():
+    """The angles of the top that `start` leads to, and the fitting factor there and after each step."""
+    chart = chart._replace(origin=np.array([np.clip(start[0], _POLE_GAP, np.pi - _POLE_GAP), start[1]]))
+    state, history = Ascent.start(options.optimizer, jnp.zeros(chart.size)), []
+    while True:
+        state, top = jax.device_get(_step(problem, chart, state, options))
+        history.append(float(state.height))
+        if not np.isfinite(state.height):
+            raise ValueError(
+                "the fitting factor at the starting template has no value; `fitting_factor` says why"
+            )
+        if len(history) > steps or state.arrived(_FLAT):
+            return top, history
+        if not np.isfinite(state.trial).all():
             raise ValueError(f"the optimizer's step {len(history)} is not finite; check its settings")
-        if not update.any():
-            # The optimiser is gathering gradients, as MultiSteps does, or warming up.
-            _, _, update, state = assess(unit, state)
-            history.append(fit)
-            continue
-        # The ellipsoid's nearest point, unlike a straight line in angle, follows the peak's curved ridge.
-        trial = sky.project((unit * sky.axes + scale * update)[None])[0]
-        outcome = assess(trial, state)
-        if outcome[0] > fit:
-            unit, (fit, slope, update, state) = trial, outcome
-            scale, failures = min(2 * scale, 1.0), 0
-        else:
-            if update @ slope < 0:
-                # Its momentum points downhill, and would take many steps to turn.
-                state = options.optimizer.init(jnp.asarray((unit - start) * sky.axes))
-            _, _, update, state = assess(unit, state)
-            scale, failures = max(scale / 2, _LEAST_SCALE), failures + 1
-        history.append(fit)
-    return unit, history
 
 
-@partial(jax.jit, static_argnums=5)
-def _step(
-    problem: _Problem,
-    point: Float[AnyArray, " 3"],
-    n: Float[AnyArray, " 3"],
-    chart: Float[AnyArray, "3 3"],
-    state: optax.OptState,
-    options: _Options,
-) -> tuple[Array, Array, Array, optax.OptState]:
-    """The fitting factor and its gradient at a point of the ellipsoid, and the optimiser's next move."""
+@partial(jax.jit, static_argnums=3)
+def _step(problem: _Problem, chart: Chart, state: Ascent, options: _Options) -> tuple[Ascent, Array]:
+    """The climb after one more trial, and the best angles so far."""
     sources, parts, obs = problem
     optimizer, maximize, psd, antenna, f_max = options
 
     @jax.jit
-    def loss(moved: Array) -> Array:
-        x, y, z = n + chart @ (moved - point)
-        theta, phi = angles((x, y, z))
+    def loss(coordinates: Array) -> tuple[Array, Array]:
+        theta, phi = chart.moved(coordinates)
         template = tuple(part.replace(theta=theta, phi=phi) for part in parts)
-        return 1 - fitting_factor(
-            sources, template, obs, maximize=maximize, psd=psd, antenna=antenna, f_max=f_max
-        )
+        fit = fitting_factor(sources, template, obs, maximize=maximize, psd=psd, antenna=antenna, f_max=f_max)
+        return 1 - fit, fit
 
-    here = jnp.asarray(point)
-    value, gradient = jax.value_and_grad(loss)(here)
-    update, state = optimizer.update(loss, value, gradient, state, here)
-    return 1 - value, -gradient, update, state
+    state = state.step(Objective(loss, chart.on_sky), optimizer)
+    return state, chart.moved(state.best)

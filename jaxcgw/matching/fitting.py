@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Sequence
 from functools import partial, reduce
-from typing import Literal, get_args
+from typing import Literal
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from jaxcgw.fourier import series
+from jaxcgw.geometry.modes import MAXIMIZE, OVER_FREQUENCY, WITH_AMPLITUDES, Maximize
 from jaxcgw.matching.beat import Beat, BeatMethod, Pair, has_envelope
 from jaxcgw.matching.peak import Search, locate_peak, peak_power, span_of
 from jaxcgw.matching.product import Product, Weighted, by_quadrature
@@ -27,19 +28,6 @@ from jaxcgw.numerics.loops import reversible
 from jaxcgw.numerics.quadrature import MAX_NODES
 from jaxcgw.support.checks import concrete, concrete_tree, one_of, refuse_nan, require_x64
 from jaxcgw.support.types import Real
-
-Maximize = Literal["none", "phase", "frequency", "amplitudes", "fstat"]
-"""What an overlap is maximised over."""
-MAXIMIZE: tuple[Maximize, ...] = get_args(Maximize)
-WITH_AMPLITUDES = ("amplitudes", "fstat")
-"""The modes that take the template's best amplitudes and polarisation."""
-OVER_FREQUENCY = ("frequency", "fstat")
-"""The modes that take its best frequency."""
-
-
-def phase_part(maximize: Maximize) -> Literal["none", "phase", "frequency"]:
-    """The mode that does the same with the phases, and leaves the amplitudes out."""
-    return "phase" if maximize == "amplitudes" else "frequency" if maximize == "fstat" else maximize
 
 
 def fitting_factor(

@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from jaxcgw.matching.trend import Trend
 from jaxcgw.model.observation import Observation
+from jaxcgw.numerics.ascent import newton_step
 from jaxcgw.support.types import Scalar
 
 MAX_TRIALS = 1 << 17
@@ -176,8 +177,7 @@ def _climb(power: Power, start: Array, wanted: Array) -> tuple[Array, Array]:
     def step(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         count, place, _, moving = state
         value, slope, bend = _parabola(power, place)
-        change = slope / jnp.maximum(jnp.maximum(bend, jnp.abs(slope) / (STEP / 2)), 1e-30)
-        change = jnp.where(moving, change, 0)
+        change = jnp.where(moving, newton_step(slope, bend, STEP / 2), 0)
         return count + 1, place + change, value + slope * change / 2, jnp.abs(change) > _stencil(place) / 4
 
     state = (jnp.zeros((), int), start, jnp.zeros_like(start), wanted)

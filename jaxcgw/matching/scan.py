@@ -12,8 +12,9 @@ from jax.sharding import Mesh
 from jax.typing import DTypeLike
 from jaxtyping import Float
 
+from jaxcgw.geometry.modes import MAXIMIZE, WITH_AMPLITUDES, Maximize
 from jaxcgw.matching.beat import Beat, BeatMethod, Pair, covering_directions, pairs_in
-from jaxcgw.matching.fitting import MAXIMIZE, WITH_AMPLITUDES, Maximize, explain_nan, match
+from jaxcgw.matching.fitting import explain_nan, match
 from jaxcgw.matching.peak import Search, locate_peak, peak_power, span_of
 from jaxcgw.matching.product import Product
 from jaxcgw.matching.scan_single import scan_in_float32

@@ -14,8 +14,8 @@ from jax import Array, lax
 from jax.sharding import Mesh
 from jaxtyping import Float
 
+from jaxcgw.geometry.modes import WITH_AMPLITUDES, Maximize
 from jaxcgw.matching.beat import Beat, Pair, covering_directions, pairs_in
-from jaxcgw.matching.fitting import WITH_AMPLITUDES, Maximize
 from jaxcgw.matching.peak import Search, locate_peak, peak_power, span_of
 from jaxcgw.matching.sweep import CHUNK, MAX_TERMS, SEARCH_CHUNK, SEARCH_COST, TOO_LARGE, sweep, sweep_offsets
 from jaxcgw.matching.trend import Trend

@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcgw.geometry.ellipsoid import Ellipsoid
+from jaxcgw.geometry.modes import MAXIMIZE, WITH_AMPLITUDES, Maximize, phase_part
 from jaxcgw.geometry.sky import sky_of
 from jaxcgw.matching.beat import has_envelope
-from jaxcgw.matching.fitting import MAXIMIZE, WITH_AMPLITUDES, Maximize, fitting_factor, phase_part
+from jaxcgw.matching.fitting import fitting_factor
 from jaxcgw.matching.windowed import windowed_metric
 from jaxcgw.model.observation import Network, detectors
 from jaxcgw.model.sky import angles, direction

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Complex, Float
 
+from jaxcgw.numerics.ascent import newton_step
 from jaxcgw.numerics.elementary import TAU
 from jaxcgw.support.types import Real, Scalar
 
@@ -58,7 +59,7 @@ def climb(series: TaylorTerms) -> tuple[Float[Array, "*trials"], Float[Array, "*
 
     def step(_: Array, state: Array) -> Array:
         height, slope, bend = _parabola(series, state.imag)
-        change = slope / jnp.maximum(jnp.maximum(bend, jnp.abs(slope) / (REACH / 2)), np.finfo(float).tiny)
+        change = newton_step(slope, bend, REACH / 2)
         return lax.complex(height, jnp.clip(state.imag + change, -REACH, REACH))
 
     # As one complex array, the two are found in one kernel.

@@ -1,5 +1,7 @@
 """The sky's metric for a source whose modulations turn it on for only part of the data, or make it fade."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,9 +9,11 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxcgw.geometry.covariance import Moments, moments
-from jaxcgw.matching.fitting import Maximize, phase_part
+from jaxcgw.geometry.metric import signal_power
+from jaxcgw.geometry.modes import Maximize, phase_part
+from jaxcgw.geometry.nodes import Nodes
 from jaxcgw.model.band import check_resolved, modulation_variation
-from jaxcgw.model.observation import Observation, noise_weights
+from jaxcgw.model.observation import Observation
 from jaxcgw.model.source import Source
 from jaxcgw.model.wave import Wave
 from jaxcgw.numerics.elementary import TAU
@@ -40,14 +44,12 @@ def windowed_metric(
 def _moments(source: Source, network: tuple[Observation, ...], origin: Array, velocity: Array) -> Moments:
     """Of the detector's place and the time, less a steady motion from `origin`."""
 
-    def features(obs: Observation, t: Array) -> Array:
-        time = (t + (obs.epoch - network[0].epoch) - origin[3])[None]
-        path = jnp.stack(obs.locate(t).position) - origin[:3, None] - velocity[:, None] * time
+    def features(nodes: Nodes) -> Array:
+        time = (nodes.t - origin[3])[None]
+        path = jnp.stack(nodes.place.position) - origin[:3, None] - velocity[:, None] * time
         return jnp.concatenate([path, time])
 
-    def weighed(obs: Observation, weight: Array) -> Moments:
-        wave = Wave.of(source, obs, network[0])
-        bandwidth = 2 * modulation_variation(wave).spread
-        return moments(features, obs, wave.intervals, bandwidth, lambda _, t: weight * wave.envelope(t) ** 2)
-
-    return jax.tree.map(lambda *parts: sum(parts), *map(weighed, network, noise_weights(network)))
+    waves = [Wave.of(source, obs, network[0]) for obs in network]
+    bandwidth = 2 * jnp.max(jnp.array([modulation_variation(wave).spread for wave in waves]))
+    intervals = [wave.intervals for wave in waves]
+    return moments(features, network, bandwidth, power=partial(signal_power, source), intervals=intervals)

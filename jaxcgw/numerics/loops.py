@@ -7,11 +7,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Bool
+from jaxtyping import Bool, Float
 
+from jaxcgw.support.checks import array_module
 from jaxcgw.support.types import AnyArray, Real
 
 Kernel = Callable[[Any, Any], Any]
@@ -20,6 +22,14 @@ Kernel = Callable[[Any, Any], Any]
 def total(terms: Iterable[Any]) -> Any:
     """The sum over a short first axis, as additions that XLA fuses with their neighbours."""
     return reduce(operator.add, terms)
+
+
+def product(matrix: Float[AnyArray, "*rows terms"], vectors: Float[AnyArray, "terms *batch"]) -> Any:
+    """A matrix times a batch of vectors, to the full precision of their type."""
+    if array_module(matrix, vectors) is np:
+        return np.tensordot(matrix, vectors, 1)
+    # By default a GPU multiplies float32 matrices to 10 bits, which would hide a loss of under 1e-3.
+    return jnp.tensordot(matrix, vectors, 1, precision=lax.Precision.HIGHEST)
 
 
 def trips(count: Real, limit: Real) -> tuple[Array, Array]:

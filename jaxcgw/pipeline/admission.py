@@ -13,11 +13,12 @@ from jaxcgw.data.prepared import Data, Prepared
 from jaxcgw.data.streams import Streams
 from jaxcgw.detection.demodulation import MAX_SWEEP, cuts_for, sweep
 from jaxcgw.detection.refusal import too_narrow
+from jaxcgw.geometry.linear_phase import linear_metric
+from jaxcgw.geometry.nodes import Nodes
 from jaxcgw.model.constants import EARTH_SPEED, SPIN_SPEED
 from jaxcgw.model.source import Source
 from jaxcgw.pipeline.checkpoint import Checkpointed, digest
 from jaxcgw.pipeline.first_step import Ranges
-from jaxcgw.pipeline.geometry import phase_covariance
 from jaxcgw.pipeline.rows.bands import Reception
 from jaxcgw.pipeline.rows.strips import Strip
 from jaxcgw.support.files import PathLike
@@ -40,7 +41,7 @@ def check_band(data: Streams, pieces: Pieces, ranges: Ranges, mismatch: float) -
     reception = Reception.of(data, pieces, ranges.coherence_time, 0.0)
     low, high = reception.band(Strip(sources, 0.0 * none, none, none, none))
     # A source's template may be received further inside the band. All of the error may fall in one segment.
-    error = math.sqrt(mismatch / phase_covariance(pieces, ranges.ref_time)[0, 0])
+    error = math.sqrt(mismatch / linear_metric(Nodes.of_data(pieces), ranges.ref_time)[0, 0])
     slack = (_END_ERROR + math.sqrt(len(pieces.rows.middle))) * error + 2 * SPIN_SPEED * high
     middle, reach = (low + high) / 2, slack + 2 * EARTH_SPEED * high
     if too_narrow(data, min(low + slack, middle), max(high - slack, middle), "this search") and (

@@ -1,12 +1,11 @@
 """2F with the coherence time as a run-time value, so that one compiled kernel serves every rung."""
 
-from functools import cache, partial
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array, lax
 from jaxtyping import Float, Int
 
@@ -14,20 +13,20 @@ from jaxcgw.data.pieces import Pieces
 from jaxcgw.data.prepared import Prepared
 from jaxcgw.detection.demodulation import match_pieces, segment_pieces
 from jaxcgw.detection.likelihood import Projections, added
+from jaxcgw.geometry.box import Box
+from jaxcgw.geometry.chart import Chart
 from jaxcgw.model.antenna import polarisation_axes
 from jaxcgw.model.source import Source
 from jaxcgw.model.wave import Wave
 from jaxcgw.numerics.optimizers import Optimizer
 from jaxcgw.numerics.padding import padded, rounded_size
-from jaxcgw.pipeline.charts import Box, Chart
+from jaxcgw.pipeline.refinement import climbed
 from jaxcgw.support.backend import jit
 from jaxcgw.support.checks import concrete_tree
 from jaxcgw.support.types import AnyArray
 
 _BLOCK, _CLIMB_BLOCK = 16, 48
 """Pieces of a segment that are matched at once: for many templates, and for the few that climb."""
-_LONGEST_STEP = 0.4
-"""Radians of r.m.s. phase. A peak is about one radian wide."""
 
 
 class Timeline(NamedTuple):
@@ -97,56 +96,31 @@ def _two_f(template: Source, pieces: Pieces, division: Division, size: int) -> t
 def evaluate(
     box: Box,
     charts: Chart,
-    coordinates: Float[AnyArray, "points dimensions"],
+    coordinates: Float[AnyArray, "points size"],
     pieces: Pieces,
     division: Division,
 ) -> tuple[Float[Array, "points dimensions"], Float[Array, " points"], Float[Array, " points"]]:
     """The points of the box nearest to some coordinates, each in its own chart, and `_two_f` there."""
 
     def one(chart: Chart, coordinates: Array) -> tuple[Array, Array, Array]:
-        point = chart.point(box, chart.confined(box, coordinates))
+        point = chart.point(box, chart.within(box, coordinates))
         return point, *_two_f(box.source(point), pieces, division, _BLOCK)
 
     return jax.vmap(one)(charts, jnp.asarray(coordinates))
 
 
-@cache
-def default_optimizer() -> optax.GradientTransformation:
-    """The heavy ball. The loss is near the squared distance from the peak, so a rate of 1/2 is Newton's."""
-    return optax.chain(optax.sgd(0.45, momentum=0.35), optax.clip_by_global_norm(_LONGEST_STEP))
-
-
 @jit(5)
-def climb(
+def climb_all(
     box: Box, charts: Chart, pieces: Pieces, division: Division, steps: np.int32, optimizer: Optimizer
 ) -> tuple[Float[Array, "points dimensions"], Float[Array, " points"]]:
-    """The best point that the optimiser meets from the origin of each chart, and its 2F."""
-    return jax.vmap(partial(_climb, box, pieces, division, steps, optimizer))(charts)
+    """The best point of the box that the optimiser meets from the origin of each chart, and its 2F."""
 
+    def one(chart: Chart) -> tuple[Array, Array]:
+        def two_f(coordinates: Array) -> Array:
+            return _two_f(box.source(chart.point(box, coordinates)), pieces, division, _CLIMB_BLOCK)[0]
 
-def _climb(
-    box: Box, pieces: Pieces, division: Division, steps: np.int32, optimizer: Optimizer, chart: Chart
-) -> tuple[Array, Array]:
-    noise, scatter = 4.0 * division.segments, jnp.sqrt(8.0 * division.segments)
+        allowed = partial(chart.within, box)
+        end = climbed(two_f, division.segments, chart, allowed, optimizer, steps, jax.jacfwd)
+        return chart.point(box, end.best), end.height
 
-    def loss(coordinates: Array) -> tuple[Array, tuple[Array, Array, Array]]:
-        point = chart.point(box, coordinates)
-        two_f = _two_f(box.source(point), pieces, division, _CLIMB_BLOCK)[0]
-        # The log of the excess over the noise falls by the mismatch, whatever the signal's strength.
-        value = -jnp.log(scatter * jnp.logaddexp(0.0, (two_f - noise) / scatter))
-        return value, (value, point, two_f)
-
-    def iterate(_: int, state: tuple) -> tuple:
-        coordinates, memory, best, best_point, loudest = state
-        gradient, (value, point, two_f) = jax.jacfwd(loss, has_aux=True)(coordinates)
-        best, best_point = (
-            jnp.where(two_f > loudest, *pair) for pair in ((coordinates, best), (point, best_point))
-        )
-        # A step that leaves the data's band is taken back.
-        inside = jnp.isfinite(value) & jnp.isfinite(gradient).all()
-        coordinates, gradient = jnp.where(inside, coordinates, best), jnp.where(inside, gradient, 0.0)
-        update, memory = optimizer.update(lambda x: loss(x)[0], value, gradient, memory, coordinates)
-        return chart.confined(box, coordinates + update), memory, best, best_point, jnp.fmax(two_f, loudest)
-
-    start = jnp.zeros(len(chart.origin))
-    return lax.fori_loop(0, steps, iterate, (start, optimizer.init(start), start, chart.origin, -jnp.inf))[3:]
+    return jax.vmap(one)(charts)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import cache, partial
 from typing import NamedTuple
 
 import jax
@@ -17,14 +18,17 @@ from jaxcgw.detection.demodulation import (
     REFINEMENT,
     cuts_for,
     frequency_track,
+    segment_pieces,
     sweep,
 )
 from jaxcgw.detection.refusal import refusal, refuse_missed, too_narrow
+from jaxcgw.geometry.box import Box
+from jaxcgw.geometry.chart import Chart, ChartSky, LocalMetric
+from jaxcgw.geometry.nodes import Nodes
 from jaxcgw.numerics.optimizers import Optimizer
 from jaxcgw.numerics.padding import padded
-from jaxcgw.pipeline.ascent import climb, default_optimizer, divide, evaluate, timeline
-from jaxcgw.pipeline.charting import Atlas
-from jaxcgw.pipeline.charts import Box, Chart
+from jaxcgw.pipeline.ascent import climb_all, divide, evaluate, timeline
+from jaxcgw.pipeline.refinement import default_optimizer
 from jaxcgw.support.checks import concrete_tree
 
 TRIALS = 768
@@ -56,9 +60,14 @@ class Peak(NamedTuple):
 class Explorer:
     """2F over a box in some data, at any coherence time."""
 
-    def __init__(self, data: Prepared, box: Box, atlas: Atlas, seed: int) -> None:
-        self.box, self.atlas, self.rng, self._data = box, atlas, np.random.default_rng(seed), data
+    def __init__(self, data: Prepared, box: Box, seed: int) -> None:
+        self.box, self.rng, self._data = box, np.random.default_rng(seed), data
         self._line, self._optimizer = derived(data, timeline, 1), Optimizer(default_optimizer())
+        self._nodes = cache(partial(sampled_nodes, data))
+
+    def metric(self, point: np.ndarray, coherence_time: float) -> LocalMetric:
+        """The metric at a point of the box."""
+        return LocalMetric.on(self._nodes(coherence_time), self.box, point)
 
     def work(self, coherence_time: float) -> int:
         """How many pieces of data each template is matched to."""
@@ -81,7 +90,7 @@ class Explorer:
             refinement *= 2
         while True:
             self._line = derived(data, timeline, refinement)
-            _, two_f, lost = self._evaluate(_at(points), np.zeros_like(points), coherence_time)
+            _, two_f, lost = self._evaluate_at(points, coherence_time)
             if refinement == finest or not np.any(lost > REFINED_LOSS) or data._network.heterodyned:
                 break
             refinement = min(4 * refinement, finest)
@@ -101,7 +110,7 @@ class Explorer:
         for done in range(0, count, TRIALS):
             tell(done / count)
             points = self.box.points(self.rng.random((TRIALS, len(self.box.low))))
-            _, two_f, _ = self._evaluate(_at(points), np.zeros_like(points), coherence_time)
+            _, two_f, _ = self._evaluate_at(points, coherence_time)
             if np.isnan(two_f).any():
                 raise self._refusal(points, two_f, "the space")
             best, loudest = np.concatenate([best, points]), np.concatenate([loudest, two_f])
@@ -115,7 +124,7 @@ class Explorer:
         parents = self.rng.choice(len(charts), TRIALS, p=shares / shares.sum())
         spreads = _SPREADS[0] * (_SPREADS[1] / _SPREADS[0]) ** self.rng.random((TRIALS, 1))
         parents[: len(charts)], spreads[: len(charts)] = range(len(charts)), 0.0
-        coordinates = spreads * self.rng.standard_normal((TRIALS, len(self.box.low)))
+        coordinates = spreads * self.rng.standard_normal((TRIALS, charts[0].size))
         batch = jax.tree.map(lambda leaf: leaf[parents], _stacked(charts))
         points, two_f, _ = self._evaluate(batch, coordinates, coherence_time)
         return self._ascend(points, two_f, coherence_time)
@@ -135,17 +144,27 @@ class Explorer:
         """Climb from the loudest of some templates that are distinct. The result is loudest first."""
         charts, left = [], points[np.argsort(-two_f)[: np.isfinite(two_f).sum()]]
         while len(left) and len(charts) < PEAKS:
-            charts.append(self.atlas.local(self.box, left[0], coherence_time, longest).chart)
-            left = left[charts[-1].mismatch(self.box, left) > _DISTINCT]
+            charts.append(self.metric(left[0], coherence_time).chart(longest))
+            left = left[charts[-1].mismatch(left) > _DISTINCT]
         batch = jax.tree.map(lambda leaf: padded(leaf, PEAKS, mode="edge"), _stacked(charts))
         division = divide(self._line, coherence_time)
-        ends = climb(self.box, batch, self._line.pieces, division, np.int32(_STEPS), self._optimizer)
+        ends = climb_all(self.box, batch, self._line.pieces, division, np.int32(_STEPS), self._optimizer)
         peaks: list[Peak] = []
         found = zip(charts, *jax.device_get(ends), strict=False)
         for chart, point, value in sorted(found, key=lambda one: -one[2]):
-            if all(peak.chart.mismatch(self.box, point[None])[0] > _DISTINCT / 4 for peak in peaks):
+            if all(peak.chart.mismatch(point[None])[0] > _DISTINCT / 4 for peak in peaks):
                 peaks.append(Peak(chart._replace(origin=point), float(value)))
         return peaks
+
+    def _evaluate_at(self, points: _Points, coherence_time: float) -> list[np.ndarray]:
+        """`_evaluate`, with charts that serve only to name their origins."""
+        count, sky = len(self.box.names), None
+        if self.box.frame is not None:
+            sky = ChartSky(np.ones(3), np.eye(3), np.zeros((count, 3)))
+        chart = Chart(points[0], np.zeros((count, count)), sky)
+        charts = jax.tree.map(lambda leaf: leaf[None].repeat(len(points), axis=0), chart)
+        coordinates = np.zeros((len(points), chart.size))
+        return self._evaluate(charts._replace(origin=points), coordinates, coherence_time)
 
     def _evaluate(self, charts: Chart, coordinates: _Points, coherence_time: float) -> list[np.ndarray]:
         division, count, parts = divide(self._line, coherence_time), len(coordinates), []
@@ -168,9 +187,9 @@ class Explorer:
         return narrow or refusal(failed, data, cuts_for(failed, data))
 
 
-def _at(points: _Points) -> Chart:
-    """Charts that serve only to name their origins."""
-    return Chart(points, np.zeros((*points.shape, points.shape[1])), np.zeros_like(points))
+def sampled_nodes(data: Prepared, coherence_time: float) -> Nodes:
+    """Nodes for the metric of some data."""
+    return Nodes.of_data(segment_pieces(data, coherence_time)).sampled()
 
 
 def _stacked(charts: Sequence[Chart]) -> Chart:

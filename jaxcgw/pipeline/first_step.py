@@ -8,11 +8,11 @@ from jaxtyping import Float
 
 from jaxcgw.data.streams import Streams
 from jaxcgw.detection.statistic import received_band
+from jaxcgw.geometry.box import Box
 from jaxcgw.geometry.region import Region
 from jaxcgw.geometry.space import Space
 from jaxcgw.model.binary import Binary
 from jaxcgw.model.source import Source
-from jaxcgw.pipeline.geometry import SeedChart
 from jaxcgw.pipeline.scope import Scope
 from jaxcgw.pipeline.trials import Trials
 
@@ -59,17 +59,15 @@ class FirstStep(NamedTuple):
     Attributes:
         run: Does the work, telling a function what fraction is done.
         extremes: The templates whose frequencies change fastest.
-        chart: Gives the coordinates in which to refine templates near this one.
+        box: The ranges, in whose parameters templates are refined.
         seeds: How many templates of a cluster are refined.
-        steps: The optimiser's steps for each.
     """
 
     run: Callable[[Callable[[float], object]], Loud]
     coherence_time: float | None
     extremes: Source
-    chart: Callable[[Source], SeedChart]
+    box: Box
     seeds: int
-    steps: int
     templates: tuple[int, int, int]
     certified_ff: float
     trials: Trials

@@ -5,18 +5,20 @@ from collections.abc import Callable
 
 import jax
 import numpy as np
+from scipy.linalg import block_diag, eigvalsh
 
 from jaxcgw.data.prepared import Data, Prepared, as_prepared, reweighted
 from jaxcgw.data.streams import Streams
 from jaxcgw.detection.statistic import fstat
+from jaxcgw.geometry.antenna import ANTENNA_METRIC
+from jaxcgw.geometry.box import Box, triad
+from jaxcgw.geometry.coordinates import coordinates
+from jaxcgw.geometry.metric import metric_on
 from jaxcgw.geometry.region import Patch
 from jaxcgw.geometry.space import Space, base_of, bounds_of, patch_in, value_of
 from jaxcgw.model.source import Source, single
 from jaxcgw.pipeline.candidates import Candidate
-from jaxcgw.pipeline.charting import Atlas
-from jaxcgw.pipeline.charts import Box
-from jaxcgw.pipeline.explorer import TRIALS, Explorer, Peak
-from jaxcgw.pipeline.geometry import BEAM_METRIC
+from jaxcgw.pipeline.explorer import TRIALS, Explorer, Peak, sampled_nodes
 from jaxcgw.pipeline.ladder import Rung, combined_false_alarm, false_alarm, next_multiple, rung_after
 from jaxcgw.support.checks import concrete_tree, whole
 from jaxcgw.support.progress import Reporter, reporter, shows_progress
@@ -88,25 +90,23 @@ def follow_up(
     tell(_stage(0, length), 0.0)
     if isinstance(space, Space):
         box = Box.of(base_of(space, network.obs), bounds_of(space), patch_in(space))
-        explorer = Explorer(prepared, box, Atlas(prepared, box.base), seed)
+        explorer = Explorer(prepared, box, seed)
         peaks = _survey(explorer, length, lambda done: tell(_stage(0, length), done))
     else:
         explorer, point = _neighbourhood(space, prepared, length, seed)
-        peaks = explorer.advance([explorer.atlas.local(explorer.box, point, length).chart], length)
+        peaks = explorer.advance([explorer.metric(point, length).chart()], length)
     ladder, peaks = _ascend_ladder(explorer, peaks, length, span, tell)
 
-    box, atlas, source = explorer.box, explorer.atlas, ladder[-1].source
+    box, source = explorer.box, ladder[-1].source
     two_f = float(fstat(source, prepared))
     ladder[-1] = rung_after(ladder[:-1], span, 1, source, two_f, len(box.low))
     peak = np.asarray(peaks[0].chart.origin)
     if isinstance(space, Space):
-        chance = false_alarm(ladder[-1], atlas.local(box, peak, span).lengths)
+        chance = false_alarm(ladder[-1], explorer.metric(peak, span).lengths)
     else:
         # The follow-up kept within _REACH of the candidate, which is a small part of the box.
-        coarse, fine = (
-            atlas.local(box, peak, time).chart.basis / box.widths[:, None] for time in (length, span)
-        )
-        lengths = 2 * _REACH * np.linalg.svd(np.linalg.solve(fine, coarse), compute_uv=False)
+        coarse, fine = (explorer.metric(peak, time).across + np.eye(len(peak)) for time in (length, span))
+        lengths = 2 * _REACH * np.sqrt(np.abs(eigvalsh(fine, coarse)))
         chance = combined_false_alarm(space.false_alarm, ladder[0], ladder[-1], lengths)
     return Candidate(source, two_f, _each_detector(source, two_f, prepared), chance)._with(
         ladder=tuple(ladder)
@@ -129,7 +129,7 @@ def _survey(explorer: Explorer, length: float, tell: Callable[[float], object]) 
     corners = box.points(np.indices([2] * dimensions).reshape(dimensions, -1).T * 1.0)
     probes = box.points(explorer.rng.random((_PROBES, dimensions)))
     explorer.admit(np.concatenate([corners, probes]), length, "the space")
-    volume = np.mean([explorer.atlas.local(box, point, length).volume for point in probes])
+    volume = np.mean([explorer.metric(point, length).volume for point in probes])
     ball = (math.pi * _MISMATCH) ** (dimensions / 2) / math.gamma(dimensions / 2 + 1)
     count = max(-math.log(_MISSED) * float(volume) / ball, TRIALS)
     if count > (limit := MAX_WORK / explorer.work(length)):
@@ -150,9 +150,10 @@ def _neighbourhood(
             f"the candidate's false_alarm must be from 0 to 1, got {candidate.false_alarm!r:.60}"
         )
     source = jax.tree.map(float, single(candidate.source, "the candidate's source"))
-    atlas, names = Atlas(data, source), tuple(f"f{order}" for order in range(len(source.spindown) + 1))
-    g = atlas.metric(source, (*names, "theta", "phi"), length)
-    g[-2:, -2:] += BEAM_METRIC * np.eye(2)
+    names = tuple(f"f{order}" for order in range(len(source.spindown) + 1))
+    g = metric_on(sampled_nodes(data, length), source, coordinates(source, names, False))
+    steps = block_diag(np.eye(len(names)), triad(np.array([source.theta, source.phi]))[1:])
+    g = steps @ g @ steps.T + np.diag([0] * len(names) + [ANTENNA_METRIC] * 2)
     scale = 1 / np.sqrt(np.diag(g))
     # The ridge keeps the inverse finite where rounding leaves the spin-downs degenerate.
     inverse = np.linalg.inv(g * np.outer(scale, scale) + 1e-13 * np.eye(len(g)))
@@ -161,7 +162,7 @@ def _neighbourhood(
     bounds = {name: (x - far, x + far) for name, x, far in zip(names, centre, reach, strict=False)}
     bounds["f0"] = (max(bounds["f0"][0], centre[0] / 2), bounds["f0"][1])
     box = Box.of(source, bounds, Patch())
-    explorer, point = Explorer(data, box, atlas, seed), box.locate(source)
+    explorer, point = Explorer(data, box, seed), np.asarray(box.locate(source))
     explorer.admit(point[None], length, "the candidate's band")
     return explorer, point
 
@@ -183,7 +184,7 @@ def _ascend_ladder(
         if segments == 1:
             return ladder, peaks
         multiple = next_multiple(
-            multiple, slots, lambda n, best=best: explorer.atlas.local(box, best, min(n * first, span)).volume
+            multiple, slots, lambda n, best=best: explorer.metric(best, min(n * first, span)).volume
         )
         length = min(multiple * first, span)
         tell(_stage(len(ladder), length), 0.0)

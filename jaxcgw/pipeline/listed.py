@@ -78,12 +78,10 @@ def first_step(
         maxima.follow(work(), total, checkpoint, tell)
         return rows.standing_out(maxima, batch)
 
-    chart, trials = rows.charts_and_trials(network, pieces, tiling, band, batch[0])
+    box, trials = rows.box_and_trials(pieces, tiling, band, batch[0])
     scope = Scope.of(tiling.space, templates_in(tiling).embedding.base, band, network)
     bound, sizes = ff_within(math.sqrt(tiling.mismatch), "frequency"), (len(order), 1, 1)
-    return FirstStep(
-        run, tiling.coherence_time, extremes, chart, rows.SEEDS, rows.STEPS, sizes, bound, trials, scope
-    )
+    return FirstStep(run, tiling.coherence_time, extremes, box, rows.SEEDS, sizes, bound, trials, scope)
 
 
 def _for_refinement(tiling: Tiling) -> tuple[Source, Source]:

@@ -1,34 +1,60 @@
 """The second step of a search: climbing from a template to the nearest maximum of its statistic."""
 
-from functools import cache, partial
-from typing import Self
+from collections.abc import Callable
+from functools import cache
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jax import Array, lax
+from jax import Array
 from jax.sharding import Mesh
 from jaxtyping import Float
 
 from jaxcgw.data.prepared import Prepared, reweighted
 from jaxcgw.detection.demodulation import Cuts, cuts_for, demodulate
 from jaxcgw.detection.line_robust import LineRobust
+from jaxcgw.geometry.box import Box
+from jaxcgw.geometry.chart import Chart
 from jaxcgw.model.source import Source
+from jaxcgw.numerics.ascent import Ascent, Objective, climb
 from jaxcgw.numerics.optimizers import Optimizer
 from jaxcgw.numerics.sharding import share_out
-from jaxcgw.pipeline.geometry import SeedChart
 from jaxcgw.support.backend import jit
 from jaxcgw.support.pytree import Pytree, static
+from jaxcgw.support.types import Scalar
 
-_FIRST_GAP, _LAST_GAP = 0.3, 1e-5
-"""How far above the best 2F so far the peak is taken to be, in its logarithm, at the first and last steps."""
+_FLAT = 1e-3
+"""A gradient this small leaves 2.5e-7 of the statistic to gain."""
+_LONGEST_STEP = 0.4
+"""Radians of r.m.s. phase. A peak is about one radian wide."""
 
 
 @cache
-def default_optimizer(steps: int) -> optax.GradientTransformation:
-    """Adam, with first steps that are a good part of the distance between templates."""
-    return optax.adam(optax.cosine_decay_schedule(0.15, steps), b1=0.8, b2=0.95)
+def default_optimizer() -> optax.GradientTransformation:
+    """The heavy ball. The loss is near the squared distance from the peak, so a rate of 1/2 is Newton's."""
+    return optax.chain(optax.sgd(0.45, momentum=0.35), optax.clip_by_global_norm(_LONGEST_STEP))
+
+
+def climbed(
+    statistic: Callable[[Array], Array],
+    segments: Scalar,
+    chart: Chart,
+    allowed: Callable[[Array], Array],
+    optimizer: Optimizer,
+    steps: Scalar,
+    differentiate: Callable[..., Any] = jax.grad,
+) -> Ascent:
+    """The climb from a chart's origin, up a sum of 2F over so many segments."""
+    noise, scatter = 4.0 * segments, jnp.sqrt(8.0 * segments)
+
+    def loss(coordinates: Array) -> tuple[Array, Array]:
+        # The log of the excess over the noise falls by the mismatch, whatever the signal's strength.
+        two_f = statistic(coordinates)
+        return -jnp.log(scatter * jnp.logaddexp(0.0, (two_f - noise) / scatter)), two_f
+
+    return climb(Objective(loss, allowed, differentiate), optimizer, chart.size, steps, _FLAT)
 
 
 class Statistic(Pytree):
@@ -75,37 +101,27 @@ class Statistic(Pytree):
         return jnp.maximum(self.robust.discounted(self.each(template)), 1e-3)
 
 
-@jit(3, 4, 5, serial=True, quick=True)
+@jit(5, 6, serial=True, quick=True)
 def refine(
-    seeds: Source, statistic: Statistic, chart: SeedChart, optimizer: Optimizer, steps: int, mesh: Mesh | None
+    seeds: Source,
+    statistic: Statistic,
+    box: Box,
+    chart: Chart,
+    steps: np.int32,
+    optimizer: Optimizer,
+    mesh: Mesh | None,
 ) -> tuple[Source, Float[Array, " seeds"]]:
     """The best template that the optimiser meets from each of a batch of seeds, and its statistic."""
-    return share_out(jax.vmap(partial(_climb, optimizer, steps), (None, 0)), (statistic, chart), seeds, mesh)
 
+    def one(common: tuple[Statistic, Box, Chart, np.int32], seed: Source) -> tuple[Source, Array]:
+        statistic, box, chart, steps = common
+        box, chart = box.replace(base=seed), chart._replace(origin=box.replace(base=seed).locate(seed))
 
-def _climb(
-    optimizer: Optimizer, steps: int, common: tuple[Statistic, SeedChart], seed: Source
-) -> tuple[Source, Array]:
-    statistic, chart = common
-    moved = chart.about(seed)
+        def template(coordinates: Array) -> Source:
+            return box.source(chart.moved(coordinates))
 
-    def loss(step: Array) -> Array:
-        # Near a signal's peak this is the squared distance from it plus a constant, whatever its strength.
-        return -jnp.log(statistic(moved(step)))
+        segments = statistic.weights[0].shape[1]
+        end = climbed(lambda x: statistic(template(x)), segments, chart, chart.on_sky, optimizer, steps)
+        return template(end.best), end.height
 
-    def iterate(state: tuple, gap: Array) -> tuple[tuple, None]:
-        step, memory, best, least = state
-        value, gradient = jax.value_and_grad(loss)(step)
-        best, least = jnp.where(value < least, step, best), jnp.fmin(value, least)
-        # A step that leaves the data's band is taken back.
-        inside = jnp.isfinite(value) & jnp.isfinite(gradient).all()
-        step, value = jnp.where(inside, step, best), jnp.where(inside, value, least)
-        gradient = jnp.where(inside, gradient, 0.0)
-        # Polyak's steps need a loss whose minimum is zero, so an ever closer guess at the peak is taken off.
-        floor = least - gap
-        update, memory = optimizer.update(lambda x: loss(x) - floor, value - floor, gradient, memory, step)
-        return (step + update, memory, best, least), None
-
-    start, gaps = jnp.zeros(chart.dimensions), jnp.geomspace(_FIRST_GAP, _LAST_GAP, steps)
-    _, _, best, least = lax.scan(iterate, (start, optimizer.init(start), start, jnp.inf), gaps)[0]
-    return moved(best), jnp.exp(-least)
+    return share_out(jax.vmap(one, (None, 0)), (statistic, box, chart, steps), seeds, mesh)

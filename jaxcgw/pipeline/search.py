@@ -18,6 +18,8 @@ from jaxcgw.data.prepared import Data, Prepared, as_prepared, derived
 from jaxcgw.data.streams import Streams
 from jaxcgw.detection.demodulation import segment_pieces
 from jaxcgw.detection.line_robust import LineRobust
+from jaxcgw.geometry.chart import LocalMetric
+from jaxcgw.geometry.nodes import Nodes
 from jaxcgw.geometry.region import Region, patch_of
 from jaxcgw.geometry.space import bounds_of
 from jaxcgw.model.binary import Binary
@@ -43,8 +45,8 @@ DEFAULT_MISMATCH = 0.3
 DEFAULT_MIN_FF = 0.9
 """For a sky bank, and for a checkpoint of version 1, whose search had it by default."""
 
-OWN_STEPS = 150
-"""For the caller's optimiser, which is not tuned to the search as the default one is."""
+STEPS, OWN_STEPS = 60, 150
+"""The most steps of refinement: with the default optimiser, and with the caller's."""
 
 _ROUNDING = 1e-9
 """Hertz by which the ends of a job's band, worked out in floats, may pass a tiling's."""
@@ -93,8 +95,8 @@ def search(
             its region.
         rank: "2F", or "line-robust" to discount what a line in one detector would explain.
         keep: The number of clusters to refine, and so the most candidates.
-        optimizer: Any optax optimiser; by default Adam. It minimises -log(2F), in coordinates
-            whose unit is a radian of r.m.s. phase.
+        optimizer: Any optax optimiser; by default gradient descent with momentum. It minimises minus the
+            logarithm of 2F's excess over noise, in coordinates whose unit is a radian of r.m.s. phase.
         checkpoint: A file to record the work in every few seconds. If it exists, the search resumes from it.
         progress: True shows a bar with the time left, or plain lines in a log. A function is called instead
             with the stage, "placing", "searching" or "refining", and the fraction of it that is done.
@@ -118,7 +120,7 @@ def search(
     if (network := concrete_tree(prepared._network)) is None:
         raise ValueError("search runs on the host: call it outside jit and vmap")
     _check_kinds(network, bank, region, rank)
-    check_optimizer(optimizer, default_optimizer(1))
+    check_optimizer(optimizer, default_optimizer())
     if checkpoint is not None:
         check_writable(checkpoint)
     tell = reporter(progress)
@@ -187,8 +189,8 @@ def _finish(
     mesh: Mesh | None,
 ) -> Candidates:
     """Run the first step, and refine what stands out."""
-    stepper, network = check_optimizer(optimizer, default_optimizer(step.steps)), data._network
-    steps = step.steps if optimizer is None else OWN_STEPS
+    stepper, network = check_optimizer(optimizer, default_optimizer()), data._network
+    steps = np.int32(STEPS if optimizer is None else OWN_STEPS)
     statistic = Statistic.of(step.extremes, data, step.coherence_time, robust)
     with _one_blas_thread():
         loud = step.run(lambda done: tell("searching", done))
@@ -201,12 +203,15 @@ def _finish(
         return clusters(templates, values - step.trials.freedom, network.obs, times, span, keep)
 
     groups, shared, peaks = grouped(loud.templates, loud.statistic), replicate(statistic, mesh), []
+    nodes = Nodes.of_data(statistic.cuts.usual).sampled()
     for done, members in enumerate(groups):
         tell("refining", done / len(groups))
         # The loudest template may be on a side lobe, or on the signal's mirror image, so several set out.
         seeds = _take(loud.templates, np.resize(members, step.seeds))
-        seeds, chart = replicate((seeds, step.chart(_one(seeds, 0))), mesh)
-        ends = jax.device_get(refine(seeds, shared, chart, stepper, steps, mesh))
+        box = step.box.replace(base=_one(seeds, 0))
+        chart = LocalMetric.on(nodes, box, np.asarray(box.locate(box.base))).chart()
+        seeds, *local = replicate((seeds, box, chart, steps), mesh)
+        ends = jax.device_get(refine(seeds, shared, *local, stepper, mesh))
         peaks.append(_take(ends, ends[1].argmax()))
     tell("refining", 1.0)
 

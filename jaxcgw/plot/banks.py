@@ -112,7 +112,7 @@ def recovered(bank: Bank, *, pixels: int = 240, title: str = "") -> Figure:
     model, rows = SampledSky.of(bank.obs, bank.f0, "fstat", bank.region), whole("pixels", pixels, 2)
     shares = Shares(model, model.sky.units(bank.theta, bank.phi))
     # A small bank needs fewer pixels, and a long observation, with its many nodes, can afford fewer.
-    affordable = math.sqrt(_MOST_VALUES / len(shares.rule.nodes.clock) / 2)
+    affordable = math.sqrt(_MOST_VALUES / len(shares.rule.terms.clock) / 2)
     rows = max(int(min(rows, 60 + 5 * math.sqrt(len(bank)), affordable)), 2)
     figure, axes = _sky_axes(bank)
     grid = _grid(bank, rows)

@@ -7,10 +7,10 @@ from scipy.integrate import quad
 import jaxcgw as cgw
 from jaxcgw.banks.bank import least_share
 from jaxcgw.banks.overlaps.gauss import CHEBYSHEV_POINTS, chebyshev_sizes, gauss_rule, order_for
-from jaxcgw.banks.overlaps.planes import plane_at, turning_at
 from jaxcgw.banks.overlaps.sampled import SampledSky
 from jaxcgw.banks.proofs.cells import Cells
 from jaxcgw.banks.proofs.fstat import Boxes, DepthBounds
+from jaxcgw.geometry.antenna import plane_at, turning_at
 from jaxcgw.geometry.ellipsoid import normalised
 from tests.banks import brute_force as brute, lalsuite
 from tests.cases import DAY, START, random_angles, unit

@@ -9,12 +9,12 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxcgw.banks.optimization.loss import Loss, Points
-from jaxcgw.banks.overlaps.kernel import at_nodes, climb, inner, overlaps, power_series, product
-from jaxcgw.banks.overlaps.planes import beam_coordinates, plane_at, turning_at
-from jaxcgw.banks.overlaps.sampled import MOST_OFFSET, SampledSky, SkyNodes
+from jaxcgw.banks.overlaps.kernel import at_nodes, climb, overlaps, power_series
+from jaxcgw.banks.overlaps.sampled import MOST_OFFSET, OverlapTerms, SampledSky
+from jaxcgw.geometry.antenna import beam_coordinates, inner, plane_at, turning_at
 from jaxcgw.geometry.sky import SkyMaximize
 from jaxcgw.numerics.elementary import TAU, cos_sin
-from jaxcgw.numerics.loops import total
+from jaxcgw.numerics.loops import product, total
 from jaxcgw.support.pytree import static
 from jaxcgw.support.types import AnyArray
 
@@ -33,7 +33,7 @@ class ExactLoss(Loss):
         forms: Those of `beam_coordinates`.
     """
 
-    nodes: SkyNodes
+    terms: OverlapTerms
     reach: float
     forms: Float[AnyArray, "axes 5 5"]
     maximize: SkyMaximize = static()
@@ -42,17 +42,17 @@ class ExactLoss(Loss):
     def of(cls, model: SampledSky, radius: float, reach: float) -> Self:
         """For pairs that are up to `reach` radii apart."""
         # The bound on the error is loose by orders of magnitude, and only a proof needs it to be small.
-        nodes = model.rule(reach * radius, 30 * min(radius, 0.25) ** 2).nodes
-        nodes = SkyNodes(*(part.astype(np.float32) for part in nodes))
+        terms = model.rule(reach * radius, 30 * min(radius, 0.25) ** 2).terms
+        terms = OverlapTerms(*(part.astype(np.float32) for part in terms))
         space = Loss.over(model.sky, radius, np.array([[0, 0, 0, 0, 0, 1, 0], [0, 0, 0, 0, 0, -1, -1]]))
         own = {"lengths": np.append(model.sky.axes, [radius] * 3), "periods": np.zeros((3, 0)), "free": 3}
         forms = model.beam_forms.astype(np.float32)
         return cls(
-            **vars(space) | own, nodes=nodes, reach=reach * radius, forms=forms, maximize=model.maximize
+            **vars(space) | own, terms=terms, reach=reach * radius, forms=forms, maximize=model.maximize
         )
 
     def __call__(self, sources: Points, templates: Points) -> Float[Array, "*batch"]:
-        weights, clock, phase, tensor = map(jnp.asarray, self.nodes[:4])
+        weights, clock, phase, tensor = map(jnp.asarray, self.terms[:4])
         apart, amplitude, patterns = ((sources[:3] - templates) * sources[5:]).astype(jnp.float32), [], []
         if self.maximize == "fstat":
             planes = self._plane(jnp.stack(jnp.broadcast_arrays(sources[:3], templates), axis=1))
@@ -84,7 +84,7 @@ class ExactLoss(Loss):
     def lengths_at(self, templates: np.ndarray) -> np.ndarray:
         lengths = super().lengths_at(templates)
         if self.maximize == "fstat":
-            turning = turning_at(self.nodes.frame.T @ templates, self.nodes.gram).outward
+            turning = turning_at(self.terms.frame.T @ templates, self.terms.gram).outward
             lengths[:3] = np.hypot(lengths[:3], turning[None])
         return lengths
 
@@ -96,7 +96,7 @@ class ExactLoss(Loss):
 
     def _plane(self, units: Points) -> Float[Any, "2 5 *batch"]:
         # The aberration, of 1e-4 radians, is left in: it turns every plane nearly alike.
-        return plane_at(product(self.nodes.frame.T, units.astype(np.float32)), self.nodes.gram)
+        return plane_at(product(self.terms.frame.T, units.astype(np.float32)), self.terms.gram)
 
 
 def as_points(

@@ -99,7 +99,7 @@ def climbed(loss: Loss, table: BankTable, probes: Probes) -> tuple[Probes, Holes
     slopes = loss.tangent(points, scales[:, None], slopes / scales[:, None]).astype(jnp.float32)
     values, slopes = _with_borders(loss, probes.points, values + table.margin[owners], slopes)
 
-    step, weights, depth = _newton_step(once(values), once(slopes), probes.weights, count)
+    step, weights, depth = _newton_step(once(values), once(slopes), jnp.asarray(probes.weights), count)
     label = _label(owners, gradient * weights[None, :count] / scales[: loss.free, None].astype(jnp.float32))
     holes = Holes(depth, label, owners, gradient * weights[None, :count])
     return Probes(loss.moved(probes.points, scales, step.astype(float)), probes.near, weights), holes

@@ -8,9 +8,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxcgw.banks.overlaps.kernel import at_nodes, climb, inner, overlaps, plus_and_cross, power_series
-from jaxcgw.banks.overlaps.motion import BEAM_HARMONICS, MeanMotion, Samples, over_data
-from jaxcgw.matching.fitting import OVER_FREQUENCY, WITH_AMPLITUDES, Maximize
+from jaxcgw.banks.overlaps.kernel import at_nodes, climb, overlaps, power_series
+from jaxcgw.geometry.antenna import ANTENNA_HARMONICS, inner, plus_and_cross
+from jaxcgw.geometry.mean_motion import MeanMotion
+from jaxcgw.geometry.modes import OVER_FREQUENCY, WITH_AMPLITUDES, Maximize
+from jaxcgw.geometry.nodes import Nodes, over_data
 from jaxcgw.matching.polarisation import orthonormal
 from jaxcgw.model.antenna import polarisation_axes
 from jaxcgw.model.band import frequency_band
@@ -83,7 +85,7 @@ class Overlap(Pytree):
 
         return lax.fori_loop(0, _NEWTON_STEPS, step, (jnp.zeros_like(pairs.shift), pairs.shift))
 
-    def beats(self, pairs: Pairs) -> tuple[Callable[[int, Samples], Float[Array, "nodes pairs"]], Array]:
+    def beats(self, pairs: Pairs) -> tuple[Callable[[int, Nodes], Float[Array, "nodes pairs"]], Array]:
         """Each source's cycles less its template's, at nodes of a numbered detector; and their bandwidth."""
         waves = self._waves(pairs)
         extents = [
@@ -92,7 +94,7 @@ class Overlap(Pytree):
             )
             for obs, own in zip(self.network, waves, strict=True)
         ]
-        beam = BEAM_HARMONICS * self.network[0].earth.f_rot * (self.maximize in WITH_AMPLITUDES)
+        beam = ANTENNA_HARMONICS * self.network[0].earth.f_rot * (self.maximize in WITH_AMPLITUDES)
         # A pair that is NaN must not spoil the others.
         return _beats(self.network, waves), jnp.nan_to_num(jnp.stack(extents)).max() + beam
 
@@ -145,18 +147,20 @@ class Overlap(Pytree):
             ]
             intervals = [cut_at(ours.intervals, theirs.breakpoints()) for ours, theirs in alone]
 
-        def partial_sum(detector: int, samples: Samples) -> tuple[Array, Array]:
-            w, clock = samples.weights, self.motion.residual(samples.track)[1]
+        def partial_sum(detector: int, nodes: Nodes) -> tuple[Array, Array]:
+            w, clock = nodes.weight, self.motion.residual(nodes.track)[1]
             ours, theirs = (
-                (one.envelope(samples.t, samples.place) for one in alone[detector]) if alone else (1, 1)
+                (one.envelope(_own_time(nodes, one.obs), nodes.place) for one in alone[detector])
+                if alone
+                else (1, 1)
             )
-            tensor = jnp.ones_like(w)[None] if plane is None else samples.tensor
+            tensor = jnp.ones_like(w)[None] if plane is None else nodes.tensor
             amplitude, patterns = (
                 [at_nodes(tensor, one) for one in two] for two in (signal, () if plane is None else plane)
             )
             powers = jnp.stack([w, w * clock, w * clock**2]) * jnp.reshape(ours * theirs, (1, -1))
             grams = jnp.stack([(tensor * (w * size**2)[None]) @ tensor.T for size in (ours, theirs)])
-            return overlaps(cycles(detector, samples), amplitude, patterns, powers), grams
+            return overlaps(cycles(detector, nodes), amplitude, patterns, powers), grams
 
         def of_segment(sums: tuple[Array, Array]) -> tuple[tuple[Array, Array, Array], Array]:
             moments = self.whitened(sums[0], plane, sums[1][1])
@@ -170,6 +174,7 @@ class Overlap(Pytree):
             of_segment,
             self.coherence_time,
             intervals=intervals,
+            antenna=plane is not None,
             sharp=sharp,
         )
         norm = gram[0, 0] if plane is None else sum(inner(part, part, gram) for part in signal)
@@ -196,12 +201,14 @@ def emitted(wave: Wave, obs: Observation) -> Array:
     return wave.f0 + wave.spin_shift(jnp.asarray(obs.span[0] + obs.duration / 2))
 
 
-def _beats(
-    network: tuple[Observation, ...], waves: list[tuple[Wave, Wave]]
-) -> Callable[[int, Samples], Array]:
-    def cycles(detector: int, samples: Samples) -> Array:
+def _own_time(nodes: Nodes, obs: Observation) -> Array:
+    return nodes.t - (obs.epoch - nodes.obs.epoch)
+
+
+def _beats(network: tuple[Observation, ...], waves: list[tuple[Wave, Wave]]) -> Callable[[int, Nodes], Array]:
+    def cycles(detector: int, nodes: Nodes) -> Array:
         def one(wave: Wave, other: Wave) -> Array:
-            t, place = samples.t, samples.place
+            t, place = _own_time(nodes, network[detector]), nodes.place
             ours, theirs = (each.replace(obs=network[detector]).baseband(t, place) for each in (wave, other))
             return ours - theirs + (wave.f0 - other.f0) * t
 

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxcgw.banks.overlaps.planes import eigenvalues, plane_at, transverse, turning_at
 from jaxcgw.banks.overlaps.sampled import SampledSky
+from jaxcgw.geometry.antenna import eigenvalues, plane_at, transverse, turning_at
 from jaxcgw.geometry.ellipsoid import Ellipsoid
 
 _DIRECTIONS = 1000
@@ -57,7 +57,7 @@ def fstat_geometry(model: SampledSky) -> FstatGeometry:
         factor = math.sqrt(np.quantile(eigenvalues(form)[1].max(axis=0), _SERVED))
         return replace(sky, axes=axes).scaled(factor)
 
-    # Samples may miss the rim, where the pattern alone tells directions apart. So its part has a floor.
+    # Nodes may miss the rim, where the pattern alone tells directions apart. So its part has a floor.
     least = max(float(np.median(turning_at(sky.frame.T @ units, model.means.gram).outward)), 1e-3)
     return FstatGeometry(min(map(fitted, least * np.geomspace(1, 30, 20)), key=Ellipsoid.area), float(area))
 
@@ -66,14 +66,14 @@ def _metrics(
     model: SampledSky, units: Float[np.ndarray, "3 directions"], headings: Float[np.ndarray, "2 3 directions"]
 ) -> Float[np.ndarray, "3 polarisations directions"]:
     """The metric's entries (aa, ab, bb) along two headings, with amplitudes and frequency maximised over."""
-    nodes, sky = model.rule(0.1, 1e-4).nodes, model.sky
+    terms, sky = model.rule(0.1, 1e-4).terms, model.sky
     # Every derivative of a signal is a sum of 25 functions: a tensor component times 1, a phase or the clock.
-    factors = np.vstack([np.ones_like(nodes.clock), nodes.phase, nodes.clock]) * np.sqrt(nodes.weights)[None]
-    functions = np.linalg.qr((factors[:, None] * nodes.tensor[None]).reshape(25, -1).T, mode="r").reshape(  # pyright: ignore[reportAttributeAccessIssue]
+    factors = np.vstack([np.ones_like(terms.clock), terms.phase, terms.clock]) * np.sqrt(terms.weights)[None]
+    functions = np.linalg.qr((factors[:, None] * terms.tensor[None]).reshape(25, -1).T, mode="r").reshape(  # pyright: ignore[reportAttributeAccessIssue]
         -1, 5, 5
     )
     plane, *moved = (
-        plane_at(sky.frame.T @ one, nodes.gram) for one in (units, *(units[None] + _STEP * headings))
+        plane_at(sky.frame.T @ one, terms.gram) for one in (units, *(units[None] + _STEP * headings))
     )
     # Linear, elliptical and circular polarisations. Half a turn of the axes brings each back.
     turn, ellipse = np.meshgrid(np.arange(8) * math.pi / 8, np.arange(-2, 3) * math.pi / 8)

@@ -15,11 +15,12 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from jaxcgw.banks.overlaps.exact import Overlap, Pairs, emitted
-from jaxcgw.banks.overlaps.kernel import at_nodes, dyad
-from jaxcgw.banks.overlaps.motion import BEAM_HARMONICS, Samples
+from jaxcgw.banks.overlaps.kernel import at_nodes
 from jaxcgw.banks.overlaps.neighbours import Tree
 from jaxcgw.banks.overlaps.screening import BIN
-from jaxcgw.matching.fitting import OVER_FREQUENCY, WITH_AMPLITUDES
+from jaxcgw.geometry.antenna import ANTENNA_HARMONICS, ANTENNA_METRIC, dyad
+from jaxcgw.geometry.modes import OVER_FREQUENCY, WITH_AMPLITUDES
+from jaxcgw.geometry.nodes import Nodes
 from jaxcgw.model.observation import Place, noise_weights
 from jaxcgw.model.sky import direction
 from jaxcgw.model.source import Source
@@ -28,16 +29,16 @@ from jaxcgw.numerics.elementary import TAU, cos_sin, fractional
 from jaxcgw.numerics.loops import in_chunks
 from jaxcgw.support.types import AnyArray
 
-_BEAM_SCALE = 0.3
-"""Phase error that counts as much as a unit of the dyad n n. It is what the best-matched polarisation loses,
-which is several times less than the worst, so that no template is passed over for its antenna pattern."""
+_BEST_POLARISATION = 0.18
+"""The share of `ANTENNA_METRIC` that one detector's best-matched polarisation may lose. Counting no more
+passes over no template for its antenna pattern."""
 _SAMPLES, _AXES, _FITTED = 64, 10, 256
 """Phases are compared at so many pairs of times, along so many principal axes of so many templates."""
 _AT_ONCE = 512
 _DIRECTIONS = {"none": 8, "phase": 8, "frequency": 12, "fstat": 40}
 _TEMPLATES, _FOR_A_SIDEBAND = 40, 28
 """How many of the nearest are tried."""
-_SIDEBANDS = np.arange(-BEAM_HARMONICS, BEAM_HARMONICS + 1.0)
+_SIDEBANDS = np.arange(-ANTENNA_HARMONICS, ANTENNA_HARMONICS + 1.0)
 
 
 class Located(NamedTuple):
@@ -59,7 +60,7 @@ class Located(NamedTuple):
 class Beats(NamedTuple):
     """What `screen` needs to know of each source's neighbours, and the hertz that tune each to its source."""
 
-    cycles: Callable[[int, Samples], Float[Array, "nodes neighbours sources"]]
+    cycles: Callable[[int, Nodes], Float[Array, "nodes neighbours sources"]]
     bandwidth: Array
     hopeful: Bool[Array, "neighbours sources"]
     shift: Float[Array, "neighbours sources"]
@@ -117,8 +118,8 @@ class Directions(NamedTuple):
         # A radian r.m.s. swings the frequency by 1.4 spins if it is daily, and by about 3 bins if slower.
         swing = jnp.where(hopeful, distance, 0.0).max() * jnp.maximum(1.5 * spin, 3 * BIN * guide.hertz)
         return Beats(
-            lambda _, samples: at_nodes(motion.residual(samples.track)[0].astype(jnp.float32), apart),
-            swing + spin * (BEAM_HARMONICS if guide.maximize in WITH_AMPLITUDES else 1),
+            lambda _, nodes: at_nodes(motion.residual(nodes.track)[0].astype(jnp.float32), apart),
+            swing + spin * (ANTENNA_HARMONICS if guide.maximize in WITH_AMPLITUDES else 1),
             hopeful,
             ours.frequency[None] / theirs.doppler[near] - frequency,
         )
@@ -191,8 +192,8 @@ class Templates(NamedTuple):
         repeated = jax.tree.map(lambda leaf: jnp.tile(leaf, len(near)), sources)
         cycles, bandwidth = guide.beats(Pairs(repeated, self.paired(repeated, near.ravel()), shift.ravel()))
 
-        def rounded(detector: int, samples: Samples) -> Array:
-            return fractional(cycles(detector, samples)).astype(jnp.float32).reshape(-1, *near.shape)
+        def rounded(detector: int, nodes: Nodes) -> Array:
+            return fractional(cycles(detector, nodes)).astype(jnp.float32).reshape(-1, *near.shape)
 
         return Beats(rounded, bandwidth, jnp.ones(near.shape, bool), shift)
 
@@ -204,7 +205,8 @@ def _hopeful(distance: Float[Array, "neighbours sources"]) -> Array:
 
 def _with_beam(overlap: Overlap, points: Array, batch: Source) -> Array:
     n = direction(batch.theta, batch.phi)
-    return jnp.concatenate([points, *([_BEAM_SCALE * dyad(n, n)] * (overlap.maximize in WITH_AMPLITUDES))])
+    scale = math.sqrt(_BEST_POLARISATION * ANTENNA_METRIC / 2)  # a radian moves the dyad by the root of 2
+    return jnp.concatenate([points, *([scale * dyad(n, n)] * (overlap.maximize in WITH_AMPLITUDES))])
 
 
 def _sampled_times(overlap: Overlap) -> tuple[Float[Array, "2 samples"], Place]:

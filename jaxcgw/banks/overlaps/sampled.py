@@ -15,14 +15,16 @@ from jaxtyping import Float, Int
 from scipy.spatial import KDTree
 
 from jaxcgw.banks.overlaps.gauss import CHEBYSHEV_POINTS, chebyshev_sizes, gauss_rule, greatest, order_for
-from jaxcgw.banks.overlaps.motion import BEAM_HARMONICS, sample
-from jaxcgw.banks.overlaps.planes import beam_coordinates, plane_at
 from jaxcgw.banks.starts.stochastic import spaced_points
+from jaxcgw.geometry.antenna import ANTENNA_HARMONICS, beam_coordinates, plane_at
 from jaxcgw.geometry.ellipsoid import Ellipsoid, contracted
+from jaxcgw.geometry.mean_motion import MeanMotion
+from jaxcgw.geometry.nodes import Nodes
 from jaxcgw.geometry.region import Region
 from jaxcgw.geometry.sky import SkyMaximize, sky_of
 from jaxcgw.model.constants import DAY
 from jaxcgw.model.observation import Network, Observation, detectors
+from jaxcgw.numerics.padding import padded
 from jaxcgw.support.types import AnyArray
 
 MOST_OFFSET = 0.7
@@ -34,19 +36,10 @@ MOST_TEMPLATE_DAYS = 300_000
 
 _PANEL = 8 * DAY
 _BEAM_AXES = 5
-_TIMES_AT_ONCE = len(CHEBYSHEV_POINTS)
 
 
-class Means(NamedTuple):
-    """The fields of `MeanMotion` that an ellipsoid lacks."""
-
-    origin: Float[np.ndarray, " 4"]
-    spread: float
-    gram: Float[np.ndarray, "5 5"]
-
-
-class SkyNodes(NamedTuple):
-    """Quadrature nodes of a whole network.
+class OverlapTerms(NamedTuple):
+    """What the overlap of two directions is a sum of, at each of some `Nodes`.
 
     Attributes:
         weights: They come to 1.
@@ -75,7 +68,7 @@ class Rule(NamedTuple):
         drift: The most phase that a frequency offset adds through the residual motion, which `phase` omits.
     """
 
-    nodes: SkyNodes
+    terms: OverlapTerms
     reach: float
     tolerance: float
     peak: float
@@ -103,21 +96,15 @@ class SampledSky:
         return cls(network, float(f0), maximize, sky)
 
     @cached_property
-    def means(self) -> Means:
+    def means(self) -> MeanMotion:
         """The means over the data from which the nodes' values are measured."""
-        columns = []
-        for obs, rows in self._panels():
+        rules = []
+        for detector, rows in self._panels():
             # Gauss's rule needs pi / 2 nodes a cycle, and then some for its last digits.
-            cycles = BEAM_HARMONICS * float(obs.earth.f_rot) * np.ptp(rows)
-            t, w = gauss_rule(rows, 16 + math.ceil(2 * cycles))
-            columns.append((w * (self.network[0].noise_asd / obs.noise_asd) ** 2, *self._sampled(obs, t)))
-        weights, track, tensor = (np.concatenate(parts, axis=-1) for parts in zip(*columns, strict=True))
-        weights /= weights.sum()
-        mean = track @ weights
-        origin = self._sampled(self.network[0], np.zeros(1))[0][:, 0] if self.maximize == "none" else mean
-        return Means(
-            origin, math.sqrt((track[3] - mean[3]) ** 2 @ weights), (tensor * weights[None]) @ tensor.T
-        )
+            cycles = ANTENNA_HARMONICS * float(self.network[0].earth.f_rot) * np.ptp(rows)
+            rules.append((detector, *gauss_rule(rows, 16 + math.ceil(2 * cycles))))
+        start = self._nodes([(0, np.zeros(1), np.ones(1))]).track
+        return MeanMotion.on(self._nodes(rules), start, self.maximize)._replace(velocity=self.sky.velocity)
 
     @cached_property
     def whitener(self) -> Float[np.ndarray, "5 5"]:
@@ -134,53 +121,47 @@ class SampledSky:
 
     def rule(self, reach: float, tolerance: float) -> Rule:
         """The fewest nodes that are proved to serve pairs within `reach` of each other."""
-        columns, peak, drift = [], 1.0, 0.0
-        for obs, rows in self._panels():
-            residual, clock, tensor = self._at(obs, np.interp(CHEBYSHEV_POINTS, [-1, 1], rows.flat[[0, -1]]))
+        rules, peak, drift = [], 1.0, 0.0
+        for detector, rows in self._panels():
+            t = np.interp(CHEBYSHEV_POINTS, [-1, 1], rows.flat[[0, -1]])
+            probes = self._nodes([(detector, t, np.ones_like(t))])
+            residual, clock = self.means.residual(probes.track)
             phase, pattern = self._to_phase @ residual, np.ones((1, len(clock)))
-            pattern = self.whitener @ tensor if self.maximize == "fstat" else pattern
+            pattern = self.whitener @ probes.tensor if self.maximize == "fstat" else pattern
             swing = np.minimum(
                 reach * chebyshev_sizes(phase / self.sky.axes[:, None]), 2 * chebyshev_sizes(phase)
             )
             swing += MOST_OFFSET * chebyshev_sizes(clock[None])
-            t, w = gauss_rule(rows, order_for(chebyshev_sizes(pattern), swing, tolerance))
-            columns.append((w * (self.network[0].noise_asd / obs.noise_asd) ** 2, *self._at(obs, t)))
+            rules.append((detector, *gauss_rule(rows, order_for(chebyshev_sizes(pattern), swing, tolerance))))
             peak, drift = max(peak, greatest(pattern)), max(drift, greatest(residual))
+        nodes = self._nodes(rules)
+        (residual, clock), count = self.means.residual(nodes.track), len(nodes.t)
         # Sizes are rounded up, with weights of zero, so that compiled code is reused.
-        count = sum(len(column[0]) for column in columns)
         spare = -count % max(4, 2 ** (count.bit_length() - 3))
-        columns.append(tuple(np.zeros((*part.shape[:-1], spare)) for part in columns[0]))
-        weights, residual, clock, tensor = (
-            np.concatenate(parts, axis=-1) for parts in zip(*columns, strict=True)
+        columns = nodes.weight, clock, self._to_phase @ residual, np.asarray(nodes.tensor)
+        weights, clock, phase, tensor = (padded(one.T, count + spare).T for one in columns)
+        terms = OverlapTerms(
+            weights, clock, phase, tensor, (tensor * weights[None]) @ tensor.T, self.sky.frame
         )
-        weights /= weights.sum()
-        gram = (tensor * weights[None]) @ tensor.T
-        nodes = SkyNodes(weights, clock, self._to_phase @ residual, tensor, gram, self.sky.frame)
-        return Rule(nodes, reach, tolerance, peak, 1.001 * MOST_OFFSET * drift / self.means.spread)
+        return Rule(terms, reach, tolerance, peak, 1.001 * MOST_OFFSET * drift / self.means.spread)
 
-    def _panels(self) -> Iterator[tuple[Observation, Float[np.ndarray, "rows 2"]]]:
-        """Each detector's data, in parts short enough for one polynomial."""
-        for obs in self.network:
-            rows = np.asarray(obs.intervals, float)
+    def _panels(self) -> Iterator[tuple[int, Float[np.ndarray, "rows 2"]]]:
+        """Each numbered detector's data, in parts short enough for one polynomial."""
+        for detector, obs in enumerate(self.network):
+            rows = np.asarray(obs.intervals, float) + (obs.epoch - self.network[0].epoch)
             edges = np.linspace(rows[0, 0], rows[-1, 1], math.ceil(np.ptp(rows) / _PANEL) + 1)
             for part in (np.clip(rows, *ends) for ends in pairwise(edges)):
                 if (part[:, 1] > part[:, 0]).any():
-                    yield obs, part[part[:, 1] > part[:, 0]]
+                    yield detector, part[part[:, 1] > part[:, 0]]
 
-    def _at(self, obs: Observation, t: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The residual motion, the clock and the detector's tensor."""
-        track, tensor = self._sampled(obs, t)
-        moved = track - self.means.origin[:, None]
-        return moved[:3] - np.outer(self.sky.velocity, moved[3]), moved[3] / self.means.spread, tensor
-
-    def _sampled(self, obs: Observation, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """`Samples.track` and `Samples.tensor`."""
-        padded = np.pad(t, (0, -len(t) % _TIMES_AT_ONCE), mode="edge").reshape(-1, _TIMES_AT_ONCE)
-        # Segments play no part, and each number of them would be compiled afresh.
-        obs, first = (one.replace(segments=None) for one in (obs, self.network[0]))
-        blocks = [sample(obs, first, block, block)[-2:] for block in padded]
-        track, tensor = (np.concatenate(parts, axis=1)[:, : len(t)] for parts in zip(*blocks, strict=True))
-        return track, tensor
+    def _nodes(self, rules: list[tuple[int, np.ndarray, np.ndarray]]) -> Nodes:
+        """The table for some rules, each with its detector, its times, and its weights in seconds."""
+        detector = np.concatenate([np.full(len(t), index) for index, t, _ in rules])
+        t, weight = np.hstack([rule[1:] for rule in rules])
+        weight *= np.array([(self.network[0].noise_asd / obs.noise_asd) ** 2 for obs in self.network])[
+            detector
+        ]
+        return Nodes.at(self.network, detector, t, weight / weight.sum(), antenna=True)
 
     def points(self, units: Float[np.ndarray, "count 3"]) -> Float[np.ndarray, "count dims"]:
         """Points whose distances are about the sines of the angles between the directions' signals."""

@@ -10,7 +10,8 @@ from jaxtyping import Bool, Float, Int
 
 from jaxcgw.banks.overlaps.exact import Overlap
 from jaxcgw.banks.overlaps.kernel import at_nodes, climb, overlaps
-from jaxcgw.banks.overlaps.motion import BEAM_HARMONICS, Samples, over_data
+from jaxcgw.geometry.antenna import ANTENNA_HARMONICS
+from jaxcgw.geometry.nodes import Nodes, over_data
 from jaxcgw.numerics.elementary import TAU, cos_sin
 from jaxcgw.numerics.loops import total
 
@@ -19,14 +20,14 @@ BIN = TAU / math.sqrt(12)
 
 _WINDOW = np.arange(-2, 3) * BIN / 4
 """Trial offsets about each line, close enough for a parabola to give the peak's power to about 1e-3."""
-_LINES = {"frequency": 2, "fstat": BEAM_HARMONICS}
+_LINES = {"frequency": 2, "fstat": ANTENNA_HARMONICS}
 """Multiples of Earth's spin frequency to try on either side. A daily phase error moves power to the first
 two, and the antenna patterns of two directions can beat at up to the fourth."""
 
 
 def screen(
     overlap: Overlap,
-    cycles: Callable[[int, Samples], Float[Array, "nodes neighbours sources"]],
+    cycles: Callable[[int, Nodes], Float[Array, "nodes neighbours sources"]],
     bandwidth: Array,
     hopeful: Bool[Array, "neighbours sources"],
     signal: Float[Array, "2 5 sources"] | None,
@@ -49,17 +50,15 @@ def screen(
     trials = (jnp.maximum(spin, BIN) * lines)[:, None] + _WINDOW[None] if most else jnp.zeros((1, 1))
     bandwidth += overlap.hertz * trials.max()
 
-    def partial_sum(detector: int, samples: Samples) -> tuple[Array, Array]:
-        w, clock = samples.weights, overlap.motion.residual(samples.track)[1]
+    def partial_sum(detector: int, nodes: Nodes) -> tuple[Array, Array]:
+        w, clock = nodes.weight, overlap.motion.residual(nodes.track)[1]
         turning = jnp.concatenate(cos_sin(trials.reshape(-1, 1) * clock[None] / TAU))
         tensor, amplitude, patterns = jnp.ones_like(w)[None], [], []
         if signal is not None and planes is not None:
-            tensor = samples.tensor
+            tensor = nodes.tensor
             amplitude = [at_nodes(tensor.astype(jnp.float32), part[:, None]) for part in signal]
             patterns = [at_nodes(tensor.astype(jnp.float32), part) for part in planes]
-        sums = overlaps(
-            cycles(detector, samples), amplitude, patterns, (turning * w[None]).astype(jnp.float32)
-        )
+        sums = overlaps(cycles(detector, nodes), amplitude, patterns, (turning * w[None]).astype(jnp.float32))
         return sums, (tensor * w[None]) @ tensor.T
 
     def of_segment(sums: tuple[Array, Array]) -> Array:
@@ -69,7 +68,15 @@ def screen(
         real, imaginary = cos[:, :, 0] + sin[:, :, 1], cos[:, :, 1] - sin[:, :, 0]
         return real[:, 0] if overlap.maximize == "none" else total((real**2 + imaginary**2).swapaxes(0, 1))
 
-    power = over_data(overlap.network, bandwidth, partial_sum, of_segment, overlap.coherence_time, block=48)
+    power = over_data(
+        overlap.network,
+        bandwidth,
+        partial_sum,
+        of_segment,
+        overlap.coherence_time,
+        antenna=planes is not None,
+        block=48,
+    )
     score, offset = _peaks(jnp.reshape(power, (*trials.shape, *hopeful.shape)), trials)
     score, offset = (
         part.reshape(-1, hopeful.shape[1]) for part in (jnp.where(hopeful[None], score, -2), offset)

@@ -12,11 +12,11 @@ import jax
 import numpy as np
 from scipy.spatial import ConvexHull
 
-from jaxcgw.banks.overlaps.planes import plane_at
 from jaxcgw.banks.overlaps.sampled import SampledSky
 from jaxcgw.banks.proofs.branching import Certificate, Maximum, branch, joined, rows_of
 from jaxcgw.banks.proofs.cells import Cells
 from jaxcgw.banks.proofs.polarisations import Answer, Query, bound_cells
+from jaxcgw.geometry.antenna import plane_at
 from jaxcgw.geometry.ellipsoid import lengths, normalised
 
 _CELLS_AT_ONCE = 8192
@@ -84,14 +84,14 @@ class DepthBounds:
         # phase.
         self.widest = expected / 2
         self.rule = model.rule(2.5 * expected + self.widest, _QUADRATURE * expected**2)
-        self.nodes = jax.device_put(self.rule.nodes)
+        self.terms = jax.device_put(self.rule.terms)
         self.use(templates)
 
     def use(self, templates: np.ndarray) -> None:
         """Measure against these templates from now on."""
         directions = self.sky.directions(templates)
         self.templates, self.nearest = templates, self.model.nearest(templates, _TEMPLATES)
-        self.planes = np.asarray(plane_at(directions.T, self.rule.nodes.gram))
+        self.planes = np.asarray(plane_at(directions.T, self.rule.terms.gram))
         self.gaps = np.zeros(len(templates)) if self.sky.sun is None else self.sky.sun.gap(directions)
 
     def over(self, boxes: Boxes, goal: float) -> BoxBounds:
@@ -190,7 +190,7 @@ class DepthBounds:
             np.pad(one, [*[(0, 0)] * (one.ndim - 1), (0, -size % _CELLS_IN_A_CALL)], "edge") for one in query
         ]
         parts = (slice(first, first + _CELLS_IN_A_CALL) for first in range(0, size, _CELLS_IN_A_CALL))
-        answers = [bound_cells(self.nodes, Query(*(one[..., part] for one in fields))) for part in parts]
+        answers = [bound_cells(self.terms, Query(*(one[..., part] for one in fields))) for part in parts]
         return Answer(*(np.concatenate(column, axis=-1)[..., :size] for column in zip(*answers, strict=True)))
 
     def at(self, units: np.ndarray, goal: float, frequency: np.ndarray | float = 1.0) -> np.ndarray:

@@ -19,8 +19,8 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from jaxcgw.banks.overlaps.kernel import at_nodes, climb, overlaps, power_series
-from jaxcgw.banks.overlaps.planes import Symmetric, eigenvalues, plane_at, turning_at
-from jaxcgw.banks.overlaps.sampled import MOST_OFFSET, SkyNodes
+from jaxcgw.banks.overlaps.sampled import MOST_OFFSET, OverlapTerms
+from jaxcgw.geometry.antenna import Symmetric, eigenvalues, plane_at, turning_at
 from jaxcgw.numerics.elementary import TAU
 from jaxcgw.numerics.loops import total
 from jaxcgw.support.backend import once
@@ -80,13 +80,13 @@ class Answer(NamedTuple):
 
 
 @jax.jit
-def bound_cells(nodes: SkyNodes, query: Query) -> Answer:
+def bound_cells(terms: OverlapTerms, query: Query) -> Answer:
     """Bound the loss over each cell."""
-    nodes, query = jax.tree.map(jnp.asarray, (nodes, query))
-    ours = [at_nodes(nodes.tensor, one) for one in plane_at(query.direction, nodes.gram)]  # pyright: ignore[reportArgumentType]
-    products = [at_nodes(nodes.tensor, theirs) * one[:, None] for theirs in query.planes for one in ours]  # pyright: ignore[reportArgumentType]
-    powers = jnp.stack([nodes.weights, nodes.weights * nodes.clock, nodes.weights * nodes.clock**2])
-    cycles = at_nodes(nodes.phase / TAU, query.apart * query.high[None, None])  # pyright: ignore[reportArgumentType]
+    terms, query = jax.tree.map(jnp.asarray, (terms, query))
+    ours = [at_nodes(terms.tensor, one) for one in plane_at(query.direction, terms.gram)]  # pyright: ignore[reportArgumentType]
+    products = [at_nodes(terms.tensor, theirs) * one[:, None] for theirs in query.planes for one in ours]  # pyright: ignore[reportArgumentType]
+    powers = jnp.stack([terms.weights, terms.weights * terms.clock, terms.weights * terms.clock**2])
+    cycles = at_nodes(terms.phase / TAU, query.apart * query.high[None, None])  # pyright: ignore[reportArgumentType]
 
     # The weights may be anything, so they are chosen in single precision.
     rough = jax.tree.map(lambda part: part.astype(jnp.float32), (cycles, [], products, powers))
@@ -97,7 +97,7 @@ def bound_cells(nodes: SkyNodes, query: Query) -> Answer:
     weights = weights.astype(float) / weights.astype(float).sum(axis=0)[None]
     # Part of an offset answers the antenna pattern, and does not vanish with the frequency. So across the
     # band it shrinks only by the band's width, as a share of the highest frequency of all.
-    detuning = at_nodes(nodes.clock[None] / TAU, offsets[None])  # pyright: ignore[reportArgumentType]
+    detuning = at_nodes(terms.clock[None] / TAU, offsets[None])  # pyright: ignore[reportArgumentType]
     cycles, fall = once((cycles - detuning, cycles - detuning * query.high[None, None]))
 
     def loss(scale: Array) -> Array:
@@ -111,32 +111,32 @@ def bound_cells(nodes: SkyNodes, query: Query) -> Answer:
     # The signal leaves that chord by at most s (1 - s) / 2 times its second derivative, the squared phase.
     squares = [ours[0] * ours[0], ours[0] * ours[1], ours[1] * ours[1]]
     fourth = total(((TAU * fall) ** 4 * weights[None]).swapaxes(0, 1))
-    sag = (1 - ratio) ** 2 / 2 * _norm(tuple(nodes.weights @ (fourth * one) for one in squares))
+    sag = (1 - ratio) ** 2 / 2 * _norm(tuple(terms.weights @ (fourth * one) for one in squares))
     s = jnp.clip(0.5 + (bottom - top) / (2 * sag + 1e-300), 0, 1)
     band = top + s * (bottom - top) + s * (1 - s) * sag
-    beam = turning_at(query.direction, nodes.gram).sine(query.angle)
-    return Answer(top, slack, band, _phase_across(nodes, query, squares), beam, weights)
+    beam = turning_at(query.direction, terms.gram).sine(query.angle)
+    return Answer(top, slack, band, _phase_across(terms, query, squares), beam, weights)
 
 
 def _norm(square: Symmetric) -> Array:
     return jnp.sqrt(abs(eigenvalues(square)[1]))
 
 
-def _phase_across(nodes: SkyNodes, query: Query, squares: list[Array]) -> Array:
+def _phase_across(terms: OverlapTerms, query: Query, squares: list[Array]) -> Array:
     """How far from the centre's plane its signals are taken by the phase of any other direction of the cell.
 
     With a phase x, that is at most the part of x h outside the plane, plus the norm of x^2 h / 2. The first
     is a seminorm of the change in the unit, so it is greatest at a corner, but for the bulge.
     """
     steps = query.corners * query.high[None, None]
-    x, bulge = at_nodes(nodes.phase, steps), query.bulge * query.high[None]  # pyright: ignore[reportArgumentType]
+    x, bulge = at_nodes(terms.phase, steps), query.bulge * query.high[None]  # pyright: ignore[reportArgumentType]
     (aa, ab, bb), second = (
-        [jnp.tensordot(nodes.weights, f * one[:, None], 1) for one in squares] for f in (x, x * x)
+        [jnp.tensordot(terms.weights, f * one[:, None], 1) for one in squares] for f in (x, x * x)
     )
     outside = second[0] - aa * aa - ab * ab, second[1] - ab * (aa + bb), second[2] - ab * ab - bb * bb
-    bulging = total(bulge * jnp.sqrt((nodes.phase**2 * nodes.weights[None]) @ (squares[0] + squares[2])))
+    bulging = total(bulge * jnp.sqrt((terms.phase**2 * terms.weights[None]) @ (squares[0] + squares[2])))
     whole, first = (_norm(tuple(form)).max(axis=0) + bulging for form in (second, outside))  # pyright: ignore[reportArgumentType]
-    greatest = abs(x).max(axis=(0, 1)) + abs(nodes.phase).max(axis=1) @ bulge
+    greatest = abs(x).max(axis=(0, 1)) + abs(terms.phase).max(axis=1) @ bulge
     return jnp.minimum(whole, first + greatest * whole / 2)
 
 

@@ -14,7 +14,8 @@ from jaxcgw.data.prepared import Data
 from jaxcgw.data.streams import Streams
 from jaxcgw.detection.resampling import SAMPLES_AT_ONCE, Layout, choose_layout, resample
 from jaxcgw.fourier.grid import FrequencyGrid
-from jaxcgw.geometry.space import base_of
+from jaxcgw.geometry.box import Box
+from jaxcgw.geometry.space import base_of, bounds_of, patch_in
 from jaxcgw.model.source import Source
 from jaxcgw.numerics.padding import rounded_size
 from jaxcgw.numerics.sharding import replicate, share_out
@@ -28,14 +29,13 @@ from jaxcgw.support.files import PathLike
 _SAMPLES_A_CALL = 2**21
 _SAMPLES_A_RUN = 2**23
 _LONGEST_RUN = 16
-_STEPS = 150
 
 
 def first_step(
     given: Data, data: Streams, plan: Plan, checkpoint: PathLike | None, request: str, mesh: Mesh | None
 ) -> FirstStep:
     """The search of a plan's templates."""
-    space, grid = plan.space, plan.grid
+    space, grid, base = plan.space, plan.grid, base_of(plan.space.space, None)
 
     def run(tell: Callable[[float], object]) -> Loud:
         settings = jax.tree.leaves(
@@ -64,13 +64,12 @@ def first_step(
         run,
         space.coherence_time,
         extremes,
-        lambda _: plan.geometry,
+        Box.of(base, bounds_of(space.space), patch_in(space.space)),
         DEPTH,
-        _STEPS,
         sizes,
         plan.certified_ff,
         plan.trials,
-        Scope.of(space.space, base_of(space.space, None), (space.f_min, space.f_max), data),
+        Scope.of(space.space, base, (space.f_min, space.f_max), data),
     )
 
 

@@ -13,20 +13,16 @@ from jaxcgw.data.pieces import Pieces
 from jaxcgw.data.streams import Streams
 from jaxcgw.detection.refusal import too_narrow
 from jaxcgw.fourier.grid import FrequencyGrid
+from jaxcgw.geometry.chart import Separated
 from jaxcgw.geometry.ellipsoid import Ellipsoid
-from jaxcgw.geometry.sky import ff_within, radius_for
+from jaxcgw.geometry.linear_phase import linear_metric
+from jaxcgw.geometry.nodes import Nodes
+from jaxcgw.geometry.sky import ff_within, radius_for, sky_of
 from jaxcgw.model.constants import EARTH_SPEED
 from jaxcgw.model.source import Source
 from jaxcgw.pipeline.first_step import Ranges
-from jaxcgw.pipeline.geometry import (
-    BEAM_METRIC,
-    Geometry,
-    observed,
-    phase_covariance,
-    separate,
-    sky_ellipsoid,
-    with_beam,
-)
+from jaxcgw.pipeline.geometry import observed, with_antenna
+from jaxcgw.pipeline.released import GRID_ANTENNA_METRIC
 from jaxcgw.pipeline.trials import Trials
 
 MAX_SKY_TEMPLATES = 5e6
@@ -47,7 +43,6 @@ class Plan(NamedTuple):
     """
 
     space: Ranges
-    geometry: Geometry
     segments: int
     theta: np.ndarray
     phi: np.ndarray
@@ -79,20 +74,24 @@ class Plan(NamedTuple):
 def make_plan(data: Streams, pieces: Pieces, space: Ranges, min_ff: float, bank: Bank | None) -> Plan:
     """Templates so close that direction, frequency and spin-down each keep a fitting factor of `min_ff`."""
     radius = radius_for(min_ff)
-    covariance, segments = phase_covariance(pieces, space.ref_time), len(pieces.rows.middle)
-    geometry = separate(covariance, 1 if space.fdot[0] == space.fdot[1] else 2)
+    covariance, segments = linear_metric(Nodes.of_data(pieces), space.ref_time), len(pieces.rows.middle)
+    geometry = Separated.of(covariance, 1 if space.fdot[0] == space.fdot[1] else 2)
+    steady = Separated.of(covariance, 1)
     top = space.received(data, space.f_min, space.f_max)[1]
 
     # The best template's frequency is not the source's, so the grid runs a little past each end of the band.
-    reach = _frequency_reach(separate(covariance, 1), geometry, top, radius, space.fdot[1] - space.fdot[0])
+    reach = _frequency_reach(steady, geometry, top, radius, space.fdot[1] - space.fdot[0])
     low, high = space.f_min - reach, space.f_max + reach
     if error := too_narrow(data, *space.received(data, low, high), "this search"):
         raise error
     frequencies = math.ceil((high - low) / (2 * radius * geometry.scale[0, 0])) + 1
     spindowns = math.ceil((space.fdot[1] - space.fdot[0]) / (2 * radius * geometry.scale[-1, -1])) + 1
 
-    sky = sky_ellipsoid(data, covariance, segments, top, space.region)
-    cover = with_beam(sky).scaled(1 / radius)
+    if segments > 1:
+        sky = Ellipsoid.of(top**2 * steady.sky, space.region)
+    else:
+        sky = sky_of(observed(data), top, "frequency", space.region)
+    cover = with_antenna(sky, GRID_ANTENNA_METRIC).scaled(1 / radius)
     # Each template of a hexagonal lattice serves 2.6 units of area.
     _check_size(cover.area() / 2.6 if bank is None else len(bank), spindowns, frequencies)
     if bank is None:
@@ -109,26 +108,26 @@ def make_plan(data: Streams, pieces: Pieces, space: Ranges, min_ff: float, bank:
     slices = math.ceil(frequencies / max(_SLICE_BINS, 2 * sweep))
     size = slices * cell * math.ceil(frequencies / (slices * cell))
     grid, fdots = FrequencyGrid(low, (high - low) / (size - 1), size), np.linspace(*space.fdot, spindowns)
-    distinct = Ellipsoid.of(top**2 * geometry.sky, space.region)  # pyright: ignore[reportArgumentType]
+    distinct = Ellipsoid.of(top**2 * geometry.sky, space.region)
     lengths = (high - low) / geometry.scale[0, 0], (space.fdot[1] - space.fdot[0]) / geometry.scale[-1, -1]
     trials = Trials.of(
-        lengths[:1],  # pyright: ignore[reportArgumentType]
+        lengths[:1],
         4 * segments,
-        lengths[1],  # pyright: ignore[reportArgumentType]
-        with_beam(sky).area(),
-        with_beam(distinct).area(),  # pyright: ignore[reportArgumentType]
+        lengths[1],
+        with_antenna(sky).area(),
+        with_antenna(distinct).area(),
     )
-    return Plan(space, geometry, segments, theta, phi, certified_ff, trials, fdots, grid, slices, cell)
+    return Plan(space, segments, theta, phi, certified_ff, trials, fdots, grid, slices, cell)
 
 
-def _frequency_reach(steady: Geometry, geometry: Geometry, f0: float, radius: float, fdots: float) -> float:
+def _frequency_reach(steady: Separated, geometry: Separated, f0: float, radius: float, fdots: float) -> float:
     """How far in frequency a source can be from the template that serves it, which is within `radius`."""
-    inverse = np.linalg.inv(f0**2 * steady.sky + BEAM_METRIC * np.eye(3))
+    inverse = np.linalg.inv(f0**2 * steady.sky + GRID_ANTENNA_METRIC * np.eye(3))
     by_sky = f0 * min(radius * math.sqrt(steady.slope[0] @ inverse @ steady.slope[0]), 2 * EARTH_SPEED)
     if not fdots:
         return by_sky
     # A template's spin-down differs by up to half a step, and also makes up for its direction.
-    return by_sky + abs(geometry.scale[0, 1]) * min(2 * radius, fdots / geometry.scale[1, 1])  # pyright: ignore[reportReturnType]
+    return by_sky + abs(geometry.scale[0, 1]) * min(2 * radius, fdots / geometry.scale[1, 1])
 
 
 def _certified(sky: Ellipsoid, bank: Bank) -> float:

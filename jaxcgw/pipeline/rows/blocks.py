@@ -4,6 +4,7 @@ import math
 import threading
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import cached_property
 from operator import itemgetter
 from typing import NamedTuple
 
@@ -12,13 +13,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxcgw.geometry.nodes import Nodes
 from jaxcgw.model.source import Source
 from jaxcgw.numerics.padding import rounded_size
 from jaxcgw.numerics.sharding import replicate
 from jaxcgw.pipeline.rows import kernels
 from jaxcgw.pipeline.rows.bands import Reception, ResampledBand
 from jaxcgw.pipeline.rows.kernels import Chunks, Columns, Setup, Shifts
-from jaxcgw.pipeline.rows.segments import Segment
+from jaxcgw.pipeline.rows.segments import coarse_rows, resolution, spindown_slopes
 from jaxcgw.pipeline.rows.strips import Strip, Strips
 
 CACHE_BYTES = 384 * 2**20
@@ -58,7 +60,7 @@ class Searcher:
     setup: Setup
     columns: int
     width: float
-    segments: list[Segment] | None
+    segments: list[Nodes] | None
     mismatch: float
     _spare: threading.local = field(default_factory=threading.local)
 
@@ -99,21 +101,21 @@ class Searcher:
         for _, _, work in self._calls(items, len(rows), _COHERENT_ROWS_A_CALL, _together(band)):
             yield slot, kernels.loudest_rows(data, work, band.layout, self.setup)
 
-    @property
+    @cached_property
     def _copies(self) -> int:
         """How many times finer than the rows' own step a coarse row is taken."""
-        rounding = max(segment.resolution for segment in self.segments or ()) * self.strips.step / 2
+        rounding = max(map(resolution, self.segments or ())) * self.strips.step / 2
         return max(math.ceil(rounding / math.sqrt(_FREQUENCY_SHARE * self.mismatch)), 1)
 
-    def _radius(self, segment: Segment) -> float:
-        return math.sqrt(self.mismatch - (segment.resolution * self.strips.step / (2 * self._copies)) ** 2)
+    def _radius(self, segment: Nodes) -> float:
+        return math.sqrt(self.mismatch - (resolution(segment) * self.strips.step / (2 * self._copies)) ** 2)
 
     def _sums(self, strips: dict[int, Strip], band: ResampledBand) -> Iterator[tuple[int, jax.Array]]:
         segments, step, copies = self.segments or [], self.strips.step, self._copies
         last = strips[max(strips)]
-        coarse = [segment.coarse_rows(last.start, self._radius(segment)) for segment in segments]
+        coarse = [coarse_rows(segment, last.start, self._radius(segment)) for segment in segments]
         serving, frequencies, dopplers = (np.stack(part, axis=1) for part in zip(*coarse, strict=True))
-        slopes = np.stack([segment.spindown_slopes(last.start) for segment in segments], axis=1)
+        slopes = np.stack([spindown_slopes(segment, last.start) for segment in segments], axis=1)
         width = band.layout.fft_length or 0
         # Unused columns may lie beyond a coarse row, and a device's last step may write past the last.
         guard = 2 + self.setup.devices * _together(band)

@@ -10,15 +10,18 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxcgw.banks.tile import problem_of, tile
+from jaxcgw.banks.tile import tile
 from jaxcgw.banks.tiling import Tiling, rows_in, templates_in
 from jaxcgw.data.pieces import Pieces
 from jaxcgw.data.prepared import Data
 from jaxcgw.data.streams import Streams
 from jaxcgw.detection.line_robust import LineRobust
+from jaxcgw.geometry.box import Box
+from jaxcgw.geometry.chart import LocalMetric, Separated
 from jaxcgw.geometry.ellipsoid import Ellipsoid
 from jaxcgw.geometry.embedding import Embedding
-from jaxcgw.geometry.linear_phase import shifted
+from jaxcgw.geometry.linear_phase import linear_metric, shifted
+from jaxcgw.geometry.nodes import Nodes
 from jaxcgw.geometry.sky import ff_within
 from jaxcgw.geometry.space import Space, bounds_of, patch_in, spin_order
 from jaxcgw.model.band import check_resolved
@@ -27,12 +30,13 @@ from jaxcgw.model.observation import Network, Observation, detectors
 from jaxcgw.model.source import Source
 from jaxcgw.pipeline.checkpoint import digest
 from jaxcgw.pipeline.first_step import FirstStep, Loud, Ranges
-from jaxcgw.pipeline.geometry import StraightChart, observed, phase_covariance, separate, with_beam
+from jaxcgw.pipeline.geometry import observed, with_antenna
+from jaxcgw.pipeline.released import released_lattice
 from jaxcgw.pipeline.rows.bands import Reception
 from jaxcgw.pipeline.rows.blocks import Searcher
 from jaxcgw.pipeline.rows.kernels import Setup
 from jaxcgw.pipeline.rows.run import Maxima, Schedule
-from jaxcgw.pipeline.rows.segments import LONGEST_GROUP, Segment
+from jaxcgw.pipeline.rows.segments import LONGEST_GROUP, segment_nodes
 from jaxcgw.pipeline.rows.strips import Strips
 from jaxcgw.pipeline.scope import Scope
 from jaxcgw.pipeline.trials import Trials
@@ -40,7 +44,7 @@ from jaxcgw.support.files import PathLike
 
 MAX_TEMPLATES = 1e15
 
-SEEDS, STEPS = 8, 60
+SEEDS = 8
 _COHERENT_SECONDS, _SUMMED_SECONDS = 3e-8, 7e-10
 """What a template costs a core: a coherent one, and a semi-coherent one for each segment."""
 _WORTH_OPTIMISING = 3600.0
@@ -56,19 +60,14 @@ _OVERHANG = 1.5
 
 
 def tiling_for(
-    data: Streams, ranges: Ranges, mismatch: float, untrimmed: bool, tell: Callable[[str, float], object]
+    data: Streams, ranges: Ranges, mismatch: float, released: bool, tell: Callable[[str, float], object]
 ) -> tuple[Tiling, bool]:
     """A lattice or, if the search is long enough to repay it, an optimised tiling; and whether it is that.
 
-    An `untrimmed` lattice is the one whose templates a checkpoint of release 0.2 numbers.
+    A `released` lattice is the one whose templates a checkpoint of release 0.2 numbers.
     """
     place = partial(tile, ranges.space, observed(data), mismatch, coherence_time=ranges.coherence_time)
-    if untrimmed:
-        problem = problem_of(ranges.space, observed(data), ranges.coherence_time)
-        problem = problem._replace(extent=replace(problem.extent, trimmed=False))
-        lattice = Tiling(*problem.lattice_within(mismatch)[1], problem.proved)
-    else:
-        lattice = place(method="lattice")
+    lattice = released_lattice(ranges, observed(data), mismatch) if released else place(method="lattice")
     segments = data.segments(ranges.coherence_time).count
     seconds = len(lattice) * (_COHERENT_SECONDS if segments == 1 else _SUMMED_SECONDS * segments)
     stacks = len(rows_in(lattice).stacks.rows)
@@ -133,7 +132,7 @@ def first_step(
                 if corners.binary is None
                 else np.min(corners.binary.period * (1 - corners.binary.ecc))
             )
-            segments = Segment.each(
+            segments = segment_nodes(
                 data, coherence_time, min(LONGEST_GROUP, period / 6, 0.25 / (spread or 1e-9))
             )
         owners = robust and tuple(data.detectors.index(stream.detector) for stream in data.streams)
@@ -154,11 +153,11 @@ def first_step(
 
         return standing_out(maxima, tiling)
 
-    chart, trials = charts_and_trials(data, pieces, tiling, band, rows_in(tiling).embedding.base)
+    box, trials = box_and_trials(pieces, tiling, band, rows_in(tiling).embedding.base)
     templates = (len(strips), 1, round(strips.templates / len(strips)))
     bound = ff_within(math.sqrt(tiling.mismatch), "frequency")
     scope = Scope.of(tiling.space, rows_in(tiling).embedding.base, band, data)
-    return FirstStep(run, coherence_time, corners, chart, SEEDS, STEPS, templates, bound, trials, scope)
+    return FirstStep(run, coherence_time, corners, box, SEEDS, templates, bound, trials, scope)
 
 
 def standing_out(maxima: Maxima, tiling: Tiling | Source) -> Loud:
@@ -212,25 +211,22 @@ def _settings(
     return [band, sizes, mismatch, tiling.coherence_time, robust is None, np.array(sample, np.float32)]
 
 
-def charts_and_trials(
-    data: Streams, pieces: Pieces, tiling: Tiling, band: tuple[float, float], base: Source
-) -> tuple[Callable, Trials]:
-    """The charts for refinement, and the size of the search. The templates are like `base`."""
-    space, patch = tiling.space, patch_in(tiling.space)
-    bounds, freedom = bounds_of(space) | {"f0": band}, 4 * len(pieces.rows.middle)
-    covariance = phase_covariance(pieces, float(data.first.epoch if base.ref_time is None else base.ref_time))
-    geometry = separate(covariance, 1 + ("f1" in bounds))
-    lengths = [np.ptp(bounds[f"f{order}"]) / scale for order, scale in enumerate(np.diag(geometry.scale))]
-    skies = [Ellipsoid.of(band[1] ** 2 * one.sky) for one in (separate(covariance, 1), geometry)]  # pyright: ignore[reportArgumentType]
-    areas = [0.0 if patch is None else with_beam(replace(sky, patch=patch)).area() for sky in skies]
-    others = [name for name in bounds if spin_order(name) not in (0, 1)]
-
-    def axes(seed: Source) -> StraightChart:
-        return StraightChart.of(seed, observed(data), bounds, patch is not None, tiling.coherence_time)
-
-    if others:
-        lengths += axes(space.sources(np.full(space.dimensions, 0.5), tiling.obs)).lengths(bounds, others)
+def box_and_trials(
+    pieces: Pieces, tiling: Tiling, band: tuple[float, float], base: Source
+) -> tuple[Box, Trials]:
+    """The box that is searched, and its size. The templates are like `base`."""
+    patch, bounds = patch_in(tiling.space), bounds_of(tiling.space) | {"f0": band}
+    box, nodes = Box.of(base, bounds, patch), Nodes.of_data(pieces)
+    metric = linear_metric(nodes, float(pieces.first.epoch if base.ref_time is None else base.ref_time))
+    steady, varied = Separated.of(metric, 1), Separated.of(metric, 1 + ("f1" in bounds))
+    lengths = [np.ptp(bounds[f"f{order}"]) / scale for order, scale in enumerate(np.diag(varied.scale))]
+    skies = [with_antenna(Ellipsoid.of(band[1] ** 2 * one.sky)) for one in (steady, varied)]
+    areas = [0.0 if patch is None else replace(sky, patch=patch).area() for sky in skies]
+    if others := [axis for axis, name in enumerate(bounds) if spin_order(name) not in (0, 1)]:
+        # Each counts for its length, less what the spin, the sky and those before it can stand in for.
+        g = LocalMetric.on(nodes.sampled(), box, box.points(np.full((1, len(box.low)), 0.5))[0]).across
+        order = [axis for axis in range(len(g)) if axis not in others] + others
+        g = (g + np.diag(1 + 1e-12 * np.diag(g)))[np.ix_(order, order)]
+        lengths += list(np.sqrt(np.maximum(np.diag(np.linalg.cholesky(g))[-len(others) :] ** 2 - 1, 0)))
     spindown = lengths.pop(1) if "f1" in bounds else 0.0
-    # The sky curves, so it has a chart of its own wherever only the frequency and spin-down vary with it.
-    chart = axes if others or patch is None or base.binary else lambda seed: geometry
-    return chart, Trials.of(lengths, freedom, spindown, *areas)
+    return box, Trials.of(lengths, 4 * len(pieces.rows.middle), spindown, *areas)

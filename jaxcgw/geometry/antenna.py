@@ -1,21 +1,75 @@
-"""The plane of antenna patterns that a direction's polarisations span, and how fast it turns over the sky.
+"""What the antenna pattern adds to the metric: the plane of a direction's patterns, and how fast it turns.
+
+An antenna pattern is the contraction of two traceless symmetric tensors, the wave's and the detector's, so it
+is a scalar product of five components. The detector's are tabulated at the nodes once, for all directions.
 
 These functions take NumPy or JAX arrays. A symmetric 2x2 matrix is the tuple of its entries (aa, ab, bb).
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
+from jax import Array
 from jaxtyping import Float
 
-from jaxcgw.banks.overlaps.kernel import dyad, inner, orthonormal, plus_and_cross, product
+from jaxcgw.model.observation import Observation
 from jaxcgw.model.sky import Vector
-from jaxcgw.numerics.loops import total
+from jaxcgw.numerics.loops import product, total
 from jaxcgw.support.backend import once
 from jaxcgw.support.checks import array_module
 from jaxcgw.support.types import AnyArray
 
+ANTENNA_METRIC = 1.0
+"""The share of 2F that the antenna pattern loses, for each square radian of error in direction.
+
+Turning by an angle g adds g (xn + nx) to the tensor xx - yy. The two have the same norm, so data that weigh
+all five components alike lose g^2 exactly. Other data lose more in some directions and less in others, as
+`turning_at` gives. Over a day or more the mean for any one detector or network is still 1, within 10%.
+"""
+ANTENNA_HARMONICS = 4
+"""The highest multiple of Earth's spin frequency in a product of two antenna patterns."""
+
 Symmetric = tuple[AnyArray, AnyArray, AnyArray]
+
+_RIDGE = 1e-14
+"""Added to a pattern's squared norm, so that one which vanishes over the data has a finite unit."""
+
+
+def dyad(a: Vector, b: Vector) -> Float[AnyArray, "5 *batch"]:
+    """The symmetric traceless part of the tensor a b, on an orthonormal basis."""
+    xp, root = array_module(a, b), math.sqrt(0.5)
+    xx, yy, zz = (p * q for p, q in zip(a, b, strict=True))
+    crossed = (root * (a[i] * b[j] + a[j] * b[i]) for i, j in ((0, 1), (0, 2), (1, 2)))
+    return xp.stack(xp.broadcast_arrays(root * (xx - yy), (2 * zz - xx - yy) / math.sqrt(6), *crossed))
+
+
+def detector_tensor(obs: Observation, t: Float[Array, " nodes"]) -> Float[AnyArray, "5 nodes"]:
+    """Half the difference of the arms' dyads, on ecliptic axes."""
+    first, second = once(obs.arm_directions(obs.earth.state(t)))
+    return (dyad(first, first) - dyad(second, second)) / 2
+
+
+def plus_and_cross(x: Vector, y: Vector) -> Float[AnyArray, "2 5 *batch"]:
+    """The two polarisation tensors of a wave with transverse axes x and y."""
+    return array_module(x, y).stack([dyad(x, x) - dyad(y, y), 2 * dyad(x, y)])
+
+
+def inner(
+    a: Float[AnyArray, "5 *batch"], b: Float[AnyArray, "5 *batch"], gram: Float[AnyArray, "5 5"]
+) -> Float[AnyArray, "*batch"]:
+    """The mean over the data of the product of two tensors' patterns. `gram` is that of the components."""
+    return total(a * product(gram, b))
+
+
+def orthonormal(
+    tensors: Float[AnyArray, "2 5 *batch"], gram: Float[AnyArray, "5 5"]
+) -> Float[AnyArray, "2 5 *batch"]:
+    """Two tensors that span the same plane, and whose patterns are orthonormal over the data."""
+    xp = array_module(tensors, gram)
+    first = tensors[0] / xp.sqrt(inner(tensors[0], tensors[0], gram) + _RIDGE)[None]
+    second = tensors[1] - first * inner(first, tensors[1], gram)[None]
+    return xp.stack([first, second / xp.sqrt(inner(second, second, gram) + _RIDGE)[None]])
 
 
 def transverse(n: Float[AnyArray, "3 *batch"]) -> tuple[Vector, Vector]:
