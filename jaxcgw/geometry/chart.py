@@ -24,7 +24,7 @@ from jaxcgw.support.types import AnyArray
 
 _EDGE_STEPS = 16
 """A parameter that moves a step in the signal has no metric. Its range counts as this many units."""
-_FACES = 6
+_FACES = 7
 """Guesses at the faces of the box that stop a step. Each may add some and drop others."""
 _MOST_PROJECTIONS = 80
 _RIDGE, _TINY = 1e-12, 1e-100
@@ -123,10 +123,10 @@ class ChartSky(NamedTuple):
     slope: Float[AnyArray, "names 3"]
 
     def nearest(self, place: Float[Array, " 3"]) -> Float[Array, " 3"]:
-        """The unit whose point is nearest to a place, as in `Ellipsoid.project`. It has a derivative."""
+        """The unit whose point is nearest to a place, as in `Ellipsoid.project`."""
         axes = jnp.asarray(self.axes)
-        pull, excess = lax.stop_gradient(place) * axes, axes**2 - axes[2] ** 2
-        pull = pull.at[2].add(jnp.copysign(1e-12 * axes[2] ** 2, pull[2]))
+        pull, excess = place * axes, axes**2 - axes[2] ** 2
+        pull += jnp.copysign(1e-12 * axes**2, pull) * np.array([0, 0, 1])
 
         def improve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             count, multiplier, unit = state
@@ -140,9 +140,13 @@ class ChartSky(NamedTuple):
             improve,
             (jnp.zeros((), int), least, pull / (excess + least)),
         )[2]
-        unit /= jnp.linalg.norm(unit)
-        normal, change = unit / axes, place - lax.stop_gradient(place)
-        return unit + (change - normal * (normal @ change) / (normal @ normal)) / axes
+        return unit / jnp.linalg.norm(unit)
+
+    def direction(self, place: Float[Array, " 3"]) -> Float[Array, " 3"]:
+        """The direction of a place on the ellipsoid. Its derivative is along the surface."""
+        fixed = lax.stop_gradient(place)
+        normal, change = fixed / self.axes**2, place - fixed
+        return (place - normal * (normal @ change) / (normal @ normal)) / self.axes @ self.frame
 
 
 class Chart(NamedTuple):
@@ -177,26 +181,27 @@ class Chart(NamedTuple):
         return np.append(point[:-2], angles(tuple(n - 2 * (n @ thinnest) * thinnest)))
 
     def moved(self, coordinates: Float[Array, " size"]) -> Float[Array, " dimensions"]:
-        """The point at these coordinates, which may be outside the box."""
+        """The point at coordinates that are `on_sky`. It may be outside the box."""
         count = len(self.scale)
         named = self.origin[:count] + jnp.asarray(self.scale) @ coordinates[:count]
         if (sky := self.sky) is None:
             return named
-        n = sky.nearest(self._centre + coordinates[count:]) @ sky.frame
+        n = sky.direction(self._centre + coordinates[count:])
         return jnp.concatenate([named + sky.slope @ (n - self._direction), jnp.stack(angles(tuple(n)))])
 
     def on_sky(self, coordinates: Float[Array, " size"]) -> Float[Array, " size"]:
         """The nearest coordinates that lie on the sky's ellipsoid."""
         if (sky := self.sky) is None:
             return coordinates
-        return coordinates.at[-3:].set(sky.nearest(self._centre + coordinates[-3:]) * sky.axes - self._centre)
+        place = sky.nearest(self._centre + coordinates[-3:]) * sky.axes
+        return jnp.concatenate([coordinates[:-3], place - self._centre])
 
     def within(self, box: Box, coordinates: Float[Array, " size"]) -> Float[Array, " size"]:
         """The nearest that are also within the box, by the primal-dual active-set method."""
-        target = self.on_sky(jnp.asarray(coordinates))
+        target = jnp.asarray(coordinates)
 
-        def improve(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
-            coordinates, multipliers = state
+        def improve(_: int, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            coordinates, multipliers = self.on_sky(state[1]), state[2]
             slopes, point = jax.jacfwd(lambda x: (self.moved(x),) * 2, has_aux=True)(coordinates)
             scales = jnp.sqrt(jnp.sum(slopes**2, axis=1)) + _TINY
             normals, pushed = slopes / scales[:, None], point + scales * multipliers
@@ -207,9 +212,9 @@ class Chart(NamedTuple):
             )
             beyond = (point - faces) / scales + normals @ (target - coordinates)
             multipliers = _solve(gram, jnp.where(active, beyond, 0.0))
-            return target - multipliers @ normals, multipliers
+            return coordinates, target - multipliers @ normals, multipliers
 
-        return lax.fori_loop(0, _FACES, improve, (target, jnp.zeros(len(box.low))))[0]
+        return lax.fori_loop(0, _FACES, improve, (target, target, jnp.zeros(len(box.low))))[0]
 
     def point(self, box: Box, coordinates: Float[Array, " size"]) -> Float[Array, " dimensions"]:
         """The point at coordinates `within` the box. On a face, it keeps its derivative across that."""

@@ -77,9 +77,12 @@ class Ascent(NamedTuple):
 
         # Polyak's steps need the loss above the peak's, which the gradient tells in these coordinates.
         excess = gradient @ gradient / 4
-        update, memory = optimizer.update(
-            lambda x: objective.loss(x)[0] - loss + excess, excess, gradient, memory, best
-        )
+
+        def above_peak(x: Array) -> Array:
+            fixed = lax.stop_gradient(x)
+            return objective.loss(objective.allowed(fixed) + (x - fixed))[0] - loss + excess
+
+        update, memory = optimizer.update(above_peak, excess, gradient, memory, best)
         trial = jnp.where((update == 0).all(), best, objective.allowed(best + scale * update))
         failures = jnp.where(better, 0, self.failures + failed)
         return type(self)(best, height, loss, gradient, trial, memory, scale, failures)

@@ -16,10 +16,13 @@ from jaxcgw.data.prepared import Prepared, reweighted
 from jaxcgw.detection.demodulation import Cuts, cuts_for, demodulate
 from jaxcgw.detection.line_robust import LineRobust
 from jaxcgw.geometry.box import Box
-from jaxcgw.geometry.chart import Chart
+from jaxcgw.geometry.chart import Chart, LocalMetric
+from jaxcgw.geometry.nodes import Nodes
+from jaxcgw.model.constants import EARTH_ACCELERATION, EARTH_SPEED
 from jaxcgw.model.source import Source
 from jaxcgw.numerics.ascent import Ascent, Objective, climb
 from jaxcgw.numerics.optimizers import Optimizer
+from jaxcgw.numerics.padding import padded
 from jaxcgw.numerics.sharding import share_out
 from jaxcgw.support.backend import jit
 from jaxcgw.support.pytree import Pytree, static
@@ -99,6 +102,14 @@ class Statistic(Pytree):
         if self.robust is None:
             return demodulate(template, self.cuts)
         return jnp.maximum(self.robust.discounted(self.each(template)), 1e-3)
+
+
+def chart_at(seed: Source, box: Box, nodes: Nodes) -> Chart:
+    """The chart for templates near this one. Their spin may leave its ranges to follow the direction."""
+    reach = {"f0": EARTH_SPEED, "f1": EARTH_ACCELERATION} if box.frame is not None else {}
+    margin = padded(seed.f0 * np.array([reach.get(name, 0.0) for name in box.names]), len(box.low))
+    box = box.replace(base=seed, low=box.low - margin, high=box.high + margin)
+    return LocalMetric.on(nodes, box, np.asarray(box.locate(seed))).chart()
 
 
 @jit(5, 6, serial=True, quick=True)

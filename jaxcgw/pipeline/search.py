@@ -18,7 +18,6 @@ from jaxcgw.data.prepared import Data, Prepared, as_prepared, derived
 from jaxcgw.data.streams import Streams
 from jaxcgw.detection.demodulation import segment_pieces
 from jaxcgw.detection.line_robust import LineRobust
-from jaxcgw.geometry.chart import LocalMetric
 from jaxcgw.geometry.nodes import Nodes
 from jaxcgw.geometry.region import Region, patch_of
 from jaxcgw.geometry.space import bounds_of
@@ -34,7 +33,7 @@ from jaxcgw.pipeline.clustering import TRACK_TIMES, clusters
 from jaxcgw.pipeline.first_step import FirstStep, Ranges, check_enough
 from jaxcgw.pipeline.grid import coarse, plan as grid
 from jaxcgw.pipeline.grid.toplist import Toplist
-from jaxcgw.pipeline.refinement import Statistic, default_optimizer, refine
+from jaxcgw.pipeline.refinement import Statistic, chart_at, default_optimizer, refine
 from jaxcgw.pipeline.rows import plan as rows
 from jaxcgw.pipeline.rows.run import Maxima
 from jaxcgw.support.checks import concrete_tree, number, one_of, real, whole
@@ -208,9 +207,7 @@ def _finish(
         tell("refining", done / len(groups))
         # The loudest template may be on a side lobe, or on the signal's mirror image, so several set out.
         seeds = _take(loud.templates, np.resize(members, step.seeds))
-        box = step.box.replace(base=_one(seeds, 0))
-        chart = LocalMetric.on(nodes, box, np.asarray(box.locate(box.base))).chart()
-        seeds, *local = replicate((seeds, box, chart, steps), mesh)
+        seeds, *local = replicate((seeds, step.box, chart_at(_one(seeds, 0), step.box, nodes), steps), mesh)
         ends = jax.device_get(refine(seeds, shared, *local, stepper, mesh))
         peaks.append(_take(ends, ends[1].argmax()))
     tell("refining", 1.0)
