@@ -109,7 +109,7 @@ def evaluate(
     return jax.vmap(one)(charts, jnp.asarray(coordinates))
 
 
-@jit(5)
+@jit(5, quick=True)
 def climb_all(
     box: Box, charts: Chart, pieces: Pieces, division: Division, steps: np.int32, optimizer: Optimizer
 ) -> tuple[Float[Array, "points dimensions"], Float[Array, " points"]]:
