@@ -178,12 +178,12 @@ class Chart(NamedTuple):
         """The point whose direction is on the other face of the sky's ellipsoid."""
         assert self.sky is not None
         n, thinnest = np.array(direction(point[-2], point[-1])), self.sky.frame[2]
-        return np.append(point[:-2], angles(tuple(n - 2 * (n @ thinnest) * thinnest)))
+        return np.array([*point[:-2], *angles(tuple(n - 2 * (n @ thinnest) * thinnest))])
 
     def moved(self, coordinates: Float[Array, " size"]) -> Float[Array, " dimensions"]:
         """The point at coordinates that are `on_sky`. It may be outside the box."""
         count = len(self.scale)
-        named = self.origin[:count] + jnp.asarray(self.scale) @ coordinates[:count]
+        named = jnp.asarray(self.scale) @ coordinates[:count] + self.origin[:count]
         if (sky := self.sky) is None:
             return named
         n = sky.direction(self._centre + coordinates[count:])
@@ -226,10 +226,10 @@ class Chart(NamedTuple):
         return array_module(self.origin).stack(direction(self.origin[-2], self.origin[-1]))
 
     @property
-    def _centre(self) -> Float[AnyArray, " 3"]:
+    def _centre(self) -> Float[Array, " 3"]:
         """The origin's point on the ellipsoid."""
         assert self.sky is not None
-        return self.sky.frame @ self._direction * self.sky.axes
+        return jnp.asarray(self.sky.frame) @ self._direction * self.sky.axes
 
 
 def _solve(matrix: Float[Array, "n n"], right: Float[Array, " n"]) -> Float[Array, " n"]:

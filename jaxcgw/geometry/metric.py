@@ -230,7 +230,7 @@ def _derivatives(
 
 def signal_power(source: Source, nodes: Nodes) -> Float[Array, " nodes"]:
     """The signal's own power, by which each node counts."""
-    return nodes.wave(source).envelope(nodes.t, nodes.place) ** 2 * jnp.ones_like(nodes.t)
+    return jnp.ones_like(nodes.t) * nodes.wave(source).envelope(nodes.t, nodes.place) ** 2
 
 
 def _summed(c: Any, regular: Bool[Any, " params"]) -> Any:

@@ -45,7 +45,7 @@ class Nodes(Pytree):
     Attributes:
         obs: The observation whose clock they keep, whichever detector they belong to.
         first: The observation that `ref_time=None` refers to. None stands for `obs`.
-        tensor: The components of the detector's tensor, if they were asked for.
+        tensor: The five components of the detector's tensor at each, or None if they were not asked for.
         detector: Whose each node is, in a table for a network.
         segment: The coherent segment of each, in order and with no number left out. None makes one of all.
     """
@@ -55,7 +55,7 @@ class Nodes(Pytree):
     t: Float[Any, " nodes"]
     weight: Float[Any, " nodes"]
     place: Place
-    tensor: Float[Any, "5 nodes"] | None = None
+    tensor: Any = None
     detector: Int[np.ndarray, " nodes"] | None = None
     segment: Int[np.ndarray, " nodes"] | None = None
 
@@ -98,8 +98,8 @@ class Nodes(Pytree):
             left = begin[row] + length * (np.arange(len(row)) - (np.cumsum(panels) - panels)[row])
             t = (left[:, None] + np.outer(length, (x + 1) / 2)).ravel()
             parts.append((np.full(len(t), index), t, float(weight) * np.outer(length, w / 2).ravel()))
-        nodes = cls.at(network, *map(np.concatenate, zip(*parts, strict=True)))
-        return nodes.in_segments(np.searchsorted(edges, nodes.t))
+        detector, t, weight = map(np.concatenate, zip(*parts, strict=True))
+        return cls.at(network, detector, t, weight).in_segments(np.searchsorted(edges, t))
 
     @classmethod
     def of_data(cls, pieces: Pieces) -> Self:
@@ -184,7 +184,9 @@ def over_data(
         for index, own in enumerate(rows):
 
             def term(t: Array, w: Array, index: int = index) -> _Sums:
-                return partial_sum(index, block_of(network, index, *once((t, w * weights[index])), antenna))
+                return partial_sum(
+                    index, block_of(network, index, once(t), once(w * weights[index]), antenna)
+                )
 
             rule = Quadrature.over(own, bandwidth, sharp=sharp)
             totals.append((rule if whole else rule.without_empty()).sum(term, block))

@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from jaxcgw.numerics.optimizers import Optimizer
 from jaxcgw.support.checks import array_module
-from jaxcgw.support.types import Real, Scalar
+from jaxcgw.support.types import Real
 
 _PATIENCE = 40
 """Steps in a row that may fail. Fourteen of them halve a step down to `_LEAST_SCALE`."""
@@ -92,7 +92,7 @@ class Ascent(NamedTuple):
         return (self.gradient @ self.gradient < flat**2) | (self.failures >= _PATIENCE)
 
 
-def climb(objective: Objective, optimizer: Optimizer, size: int, steps: Scalar, flat: float) -> Ascent:
+def climb(objective: Objective, optimizer: Optimizer, size: int, steps: Any, flat: float) -> Ascent:
     """The state after at most so many trials from the origin, or once it has `arrived`."""
     return lax.while_loop(
         lambda state: (state[0] < steps) & ~state[1].arrived(flat),

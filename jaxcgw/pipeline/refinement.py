@@ -26,7 +26,6 @@ from jaxcgw.numerics.padding import padded
 from jaxcgw.numerics.sharding import share_out
 from jaxcgw.support.backend import jit
 from jaxcgw.support.pytree import Pytree, static
-from jaxcgw.support.types import Scalar
 
 _FLAT = 1e-3
 """A gradient this small leaves 2.5e-7 of the statistic to gain."""
@@ -42,15 +41,15 @@ def default_optimizer() -> optax.GradientTransformation:
 
 def climbed(
     statistic: Callable[[Array], Array],
-    segments: Scalar,
+    segments: int | np.int32,
     chart: Chart,
     allowed: Callable[[Array], Array],
     optimizer: Optimizer,
-    steps: Scalar,
+    steps: np.int32,
     differentiate: Callable[..., Any] = jax.grad,
 ) -> Ascent:
     """The climb from a chart's origin, up a sum of 2F over so many segments."""
-    noise, scatter = 4.0 * segments, jnp.sqrt(8.0 * segments)
+    noise, scatter = 4.0 * segments, jnp.sqrt(8.0 * jnp.asarray(segments))
 
     def loss(coordinates: Array) -> tuple[Array, Array]:
         # The log of the excess over the noise falls by the mismatch, whatever the signal's strength.

@@ -207,8 +207,10 @@ def _finish(
         tell("refining", done / len(groups))
         # The loudest template may be on a side lobe, or on the signal's mirror image, so several set out.
         seeds = _take(loud.templates, np.resize(members, step.seeds))
-        seeds, *local = replicate((seeds, step.box, chart_at(_one(seeds, 0), step.box, nodes), steps), mesh)
-        ends = jax.device_get(refine(seeds, shared, *local, stepper, mesh))
+        seeds, box, chart, most = replicate(
+            (seeds, step.box, chart_at(_one(seeds, 0), step.box, nodes), steps), mesh
+        )
+        ends = jax.device_get(refine(seeds, shared, box, chart, most, stepper, mesh))
         peaks.append(_take(ends, ends[1].argmax()))
     tell("refining", 1.0)
 

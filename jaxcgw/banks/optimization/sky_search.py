@@ -12,6 +12,8 @@ from jaxcgw.banks.optimization.descent import Descent
 
 _TRIALS, _LONG = 0.5, 0.25
 """The shares of the rounds that go on short descents, and on the long one."""
+_GROWTH = 2
+"""The most that a size changes by at once. One deep hole says little about the size that is needed."""
 _FAULTS, _SPARE = 0.3, 1.003
 """Each template that is put into a pattern or taken out leaves a fault, which costs about the first of these.
 So a start has a few to spare."""
@@ -76,7 +78,7 @@ class SkySearch:
                     # Once the rounds are spent, only a large excess is worth more of them.
                     if overdue or size == 1 or (self._spent + SHORT > self._budget and needed > 0.98 * size):
                         break
-                most = min([needed, *(len(units) - 1 for units in found)])
+                most = min([needed, _GROWTH * size, *(len(units) - 1 for units in found)])
                 if most == size:
                     # For another try at this size, the least used template goes to the deepest hole.
                     self._leader.resize(max(size - 1, 1))
@@ -111,7 +113,8 @@ class SkySearch:
             if merit(trial) <= merit(self._leader):
                 self._leader, leading = trial, kind
                 if radius is not None:
-                    size = max(round(_SPARE * math.ceil(trial.needed(radius))), size // 2)
+                    wanted = round(_SPARE * math.ceil(trial.needed(radius)))
+                    size = min(max(wanted, size // _GROWTH), _GROWTH * size)
         if self.ordered:
             self._anneal(self._leader, len(self._leader), WARM, _LONG)
         else:
