@@ -77,8 +77,10 @@ def coarse_rows(segment: Nodes, rows: Source, radius: float) -> tuple[np.ndarray
     x = segment.t - segment.weight @ segment.t
     basis = np.linalg.qr(np.sqrt(segment.weight)[:, None] * np.vander(x / np.abs(x).max(), 3))[0]
     path = whitened(TAU * np.min(rows.f0) * np.array(segment.place.position), segment)
-    thinnest = np.linalg.svd(path - path @ basis @ basis.T, compute_uv=False)[-1]
-    antenna = math.sqrt(max(ANTENNA_METRIC - thinnest**2, 0)) * unit_vectors(rows.theta, rows.phi)
+    axes, lengths, _ = np.linalg.svd(path - path @ basis @ basis.T, full_matrices=False)
+    antenna = unit_vectors(rows.theta, rows.phi) @ (
+        axes * np.sqrt(np.maximum(ANTENNA_METRIC - lengths**2, 0))[None]
+    )
     points = np.column_stack([residual, antenna])
     points -= points.mean(axis=0, keepdims=True)
     points = points @ np.linalg.eigh(points.T @ points)[1][:, ::-1]
