@@ -9,11 +9,11 @@ import numpy as np
 from jaxtyping import Complex, Float, Int
 
 from jaxcgw.data.lines import LOUD, REACH, turned_down
-from jaxcgw.data.pieces import GAUSS_NODE
 from jaxcgw.data.streams import EDGE_BINS, LONGEST_PIECE, Segmentation, Stream, Streams
 from jaxcgw.model.earth import EarthState
 from jaxcgw.model.observation import Observation
 from jaxcgw.numerics.padding import padded, rounded_size, rows_by_label
+from jaxcgw.numerics.quadrature import GAUSS_NODE
 from jaxcgw.numerics.sampling import fast_length
 from jaxcgw.numerics.spline import OVERSAMPLING, spline_knots
 from jaxcgw.support.backend import jit

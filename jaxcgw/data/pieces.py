@@ -19,14 +19,12 @@ from jaxcgw.data.streams import Stream, Streams
 from jaxcgw.model.observation import Observation, Place
 from jaxcgw.model.sky import Vector
 from jaxcgw.numerics.padding import rounded_size, rows_by_label
+from jaxcgw.numerics.quadrature import GAUSS_NODE
 from jaxcgw.numerics.spline import OVERSAMPLING, Knots, packed, spline_knots
 from jaxcgw.support.backend import jit
 from jaxcgw.support.checks import array_module, eagerly
 from jaxcgw.support.pytree import Pytree, static
 from jaxcgw.support.types import AnyArray, Real
-
-GAUSS_NODE = 0.5 / math.sqrt(3)
-"""Values this fraction of an interval either side of its middle give a function's mean and slope there."""
 
 _Each = Float[AnyArray, "*pieces"]
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxcgw.data.pieces import GAUSS_NODE, Piece, Pieces, cut_pieces
+from jaxcgw.data.pieces import Piece, Pieces, cut_pieces
 from jaxcgw.data.prepared import Prepared, derived
 from jaxcgw.detection.likelihood import Projections, added, scaled
 from jaxcgw.detection.modulations import averaged
@@ -22,6 +22,7 @@ from jaxcgw.numerics.batching import batch_size, choose
 from jaxcgw.numerics.compensated import fractional_product
 from jaxcgw.numerics.elementary import TAU, safe_sqrt
 from jaxcgw.numerics.loops import nan_unless
+from jaxcgw.numerics.quadrature import GAUSS_NODE
 from jaxcgw.numerics.spline import Knots, spline_value, turned_back
 from jaxcgw.support.backend import once
 from jaxcgw.support.checks import array_module

@@ -10,7 +10,7 @@ from jax import Array
 from jaxtyping import Complex, Float, Int
 
 from jaxcgw.data.chunks import FEWEST_SAMPLES, stationary_chunks
-from jaxcgw.data.pieces import GAUSS_NODE, Piece
+from jaxcgw.data.pieces import Piece
 from jaxcgw.data.prepared import Prepared
 from jaxcgw.data.streams import Stream
 from jaxcgw.detection.likelihood import Projections, scaled
@@ -23,6 +23,7 @@ from jaxcgw.numerics.compensated import fractional_product
 from jaxcgw.numerics.elementary import TAU
 from jaxcgw.numerics.loops import nan_unless
 from jaxcgw.numerics.padding import padded, rounded_size
+from jaxcgw.numerics.quadrature import GAUSS_NODE
 from jaxcgw.numerics.spline import turned_back
 from jaxcgw.support.backend import once
 from jaxcgw.support.checks import array_module, eagerly

@@ -13,13 +13,13 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxcgw.geometry.nodes import Intervals, Nodes, block_of, over_data, over_segments
+from jaxcgw.geometry.nodes import NetworkIntervals, Nodes, block_of, over_data, over_segments
 from jaxcgw.model.observation import Observation
 from jaxcgw.support.checks import array_module
 from jaxcgw.support.types import AnyArray, Scalar
 
 Features = Callable[[Nodes], Float[Array, "features nodes"]]
-Power = Callable[[Nodes], Float[Array, " nodes"]]
+NodePower = Callable[[Nodes], Float[Array, " nodes"]]
 
 _BLOCK = 128
 _SPIN_HARMONICS = 2.5
@@ -72,8 +72,8 @@ def moments(
     network: Sequence[Observation],
     bandwidth: Scalar = 0.0,
     *,
-    power: Power | None = None,
-    intervals: Intervals | None = None,
+    power: NodePower | None = None,
+    intervals: NetworkIntervals | None = None,
     antenna: bool = False,
 ) -> Moments:
     """The features' moments over all the data. The arguments are those of `covariance` and `over_data`."""
@@ -91,8 +91,8 @@ def covariance(
     bandwidth: Scalar = 0.0,
     coherence_time: Scalar | None = None,
     *,
-    power: Power | None = None,
-    intervals: Intervals | None = None,
+    power: NodePower | None = None,
+    intervals: NetworkIntervals | None = None,
 ) -> Float[Array, "features features"]:
     """The features' covariance over the data.
 

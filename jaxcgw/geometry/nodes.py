@@ -5,7 +5,7 @@ They are a table on the host, or else are made a block at a time within a compil
 
 from collections.abc import Callable, Sequence
 from operator import itemgetter
-from typing import Any, Self, TypeVar
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,22 +13,24 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from jaxcgw.data.pieces import GAUSS_NODE, Pieces
 from jaxcgw.geometry.antenna import detector_tensor
 from jaxcgw.model.observation import Observation, Place, noise_weights
 from jaxcgw.model.source import Source
 from jaxcgw.model.wave import Wave
 from jaxcgw.numerics.loops import accumulate, nan_unless, trips
 from jaxcgw.numerics.padding import padded, rounded_size
-from jaxcgw.numerics.quadrature import Quadrature
+from jaxcgw.numerics.quadrature import GAUSS_NODE, Quadrature
 from jaxcgw.support.backend import jit, once
 from jaxcgw.support.checks import array_module, concrete_tree
 from jaxcgw.support.pytree import Pytree
 from jaxcgw.support.types import AnyArray, Scalar
 
+if TYPE_CHECKING:
+    from jaxcgw.data.pieces import Pieces
+
 MAX_SEGMENTS = 1e6
 
-Intervals = Sequence[Float[AnyArray, "rows 2"]]
+NetworkIntervals = Sequence[Float[AnyArray, "rows 2"]]
 """Each detector's data, as rows of (begin, end) in its own `t`."""
 
 _Sums = TypeVar("_Sums")
@@ -102,7 +104,7 @@ class Nodes(Pytree):
         return cls.at(network, detector, t, weight).in_segments(np.searchsorted(edges, t))
 
     @classmethod
-    def of_data(cls, pieces: Pieces) -> Self:
+    def of_data(cls, pieces: "Pieces") -> Self:
         """The two Gauss nodes of each piece, with its own noise weight. A row of pieces is a segment."""
         rows = concrete_tree(pieces.rows)
         live = rows.weight > 0
@@ -167,7 +169,7 @@ def over_data(
     of_segment: Callable[[_Sums], Any] = lambda sums: sums,
     coherence_time: Scalar | None = None,
     *,
-    intervals: Intervals | None = None,
+    intervals: NetworkIntervals | None = None,
     antenna: bool = False,
     block: int = 16,
     sharp: bool = False,
@@ -199,7 +201,7 @@ def over_segments(
     segment: Callable[[list[Array]], _Sums],
     network: Sequence[Observation],
     coherence_time: Scalar | None,
-    intervals: Intervals | None = None,
+    intervals: NetworkIntervals | None = None,
 ) -> _Sums:
     """The sum of `segment(rows)`, where `rows` are each detector's intervals, clipped to one segment.
 

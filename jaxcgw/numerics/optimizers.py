@@ -13,7 +13,6 @@ import optax
 from jax import Array
 
 AnyOptimizer = optax.GradientTransformation | optax.MultiSteps
-Objective = Callable[[Array], Array]
 
 
 class Optimizer(NamedTuple):
@@ -32,7 +31,7 @@ class Optimizer(NamedTuple):
         return self.inner.init(params)
 
     def update(
-        self, loss: Objective, value: Array, grad: Array, state: Any, params: Array
+        self, loss: Callable[[Array], Array], value: Array, grad: Array, state: Any, params: Array
     ) -> tuple[Array, Any]:
         """The step to add to `params`, where `loss` has this value and gradient, and the next state."""
         inner = self.inner

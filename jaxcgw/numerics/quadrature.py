@@ -17,6 +17,8 @@ from jaxcgw.support.pytree import Pytree, static
 from jaxcgw.support.types import AnyArray, Real
 
 MAX_NODES = 2e9
+GAUSS_NODE = 0.5 / math.sqrt(3)
+"""Values this fraction of an interval either side of its middle give a function's mean and slope there."""
 
 _ORDER_STEP = 8
 _MAX_ORDER = 128

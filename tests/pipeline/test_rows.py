@@ -168,7 +168,7 @@ def test_two_devices_take_up_the_work_of_one(data, tmp_path):
 def test_jobs_that_share_a_tiling_merge_into_the_whole_search(data, tmp_path):
     space = cgw.Space(sky=REGION, f0=(30.0, 30.01), fdot=(-1e-9, 0))
     tiling = cgw.tile(space, NETWORK, 0.3, coherence_time=DAY / 2, method="lattice")
-    whole = cgw.search(data, bank=tiling, keep=2)
+    whole = cgw.search(data, bank=tiling, keep=4)  # as many clusters as the two jobs refine
     # The cut is at the signal, so both jobs find it.
     for name, band in (("low.csv", (30.0, SOURCE.f0)), ("high.json", (SOURCE.f0, 30.01))):
         job = cgw.search(data, *band, bank=tiling, keep=2)
@@ -177,7 +177,7 @@ def test_jobs_that_share_a_tiling_merge_into_the_whole_search(data, tmp_path):
         assert str(cgw.read_candidates(tmp_path / name)) == str(job)
     merged = cgw.read_candidates(tmp_path / "*")
     assert len(merged) == 3
-    assert [one.two_f for one in merged[:2]] == pytest.approx([one.two_f for one in whole], rel=0.01)
+    assert [one.two_f for one in merged[:2]] == pytest.approx([one.two_f for one in whole[:2]], rel=0.01)
     assert np.log(merged[1].false_alarm / whole[1].false_alarm) == pytest.approx(0, abs=0.3)
     cgw.write_candidates(whole, tmp_path / "whole.csv")
     assert cgw.read_candidates(tmp_path)._searched == whole._searched

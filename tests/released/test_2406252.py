@@ -4,11 +4,14 @@ import json
 import shutil
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 
 import jaxcgw as cgw
 from jaxcgw import cli
+from jaxcgw.detection.line_robust import LineRobust
+from jaxcgw.pipeline.refinement import Statistic
 
 FOLDER = Path(__file__).parent / "2406252"
 SFTS = FOLDER.parent / "bac750e" / "sfts"
@@ -62,6 +65,14 @@ def test_candidates_open_whole(ending):
         assert one.line_robust == row["line_robust"]
 
 
+def exact_and_error(checkpoint, tiling, data):
+    """The mean exact line-robust statistic of a checkpoint's templates, and the r.m.s. error of its own."""
+    statistic = Statistic.of(tiling[0], cgw.prepare(data), tiling.coherence_time, LineRobust.of(8))
+    filled = checkpoint["statistic"] >= 0
+    exact = jax.lax.map(statistic, tiling[checkpoint["template"][filled]], batch_size=256)
+    return exact.mean(), np.sqrt(np.mean((checkpoint["statistic"][filled] - exact) ** 2))
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(("kind", "two_f"), [("coherent", 203.3), ("summed", 207.1)])
 def test_a_checkpoint_resumes_without_redoing_its_work(kind, two_f, tmp_path):
@@ -81,7 +92,17 @@ def test_a_checkpoint_resumes_without_redoing_its_work(kind, two_f, tmp_path):
         )
         assert shares[0] == done
         assert found[0].two_f == pytest.approx(two_f, abs=0.1)
-        with np.load(checkpoint) as now, np.load(FOLDER / f"checkpoint-{kind}-finished.npz") as then:
+        now, then = (dict(np.load(path)) for path in (checkpoint, FOLDER / f"checkpoint-{kind}-finished.npz"))
+        if (kind, state) == ("summed", "unfinished"):
+            # The release took other coarse rows, so the exact statistic judges both sets of templates.
+            assert (
+                now["statistic"] >= np.load(FOLDER / "checkpoint-summed-unfinished.npz")["statistic"]
+            ).all()
+            np.testing.assert_array_equal(now["statistic"] >= 0, then["statistic"] >= 0)
+            ours, theirs = (exact_and_error(one, settings["bank"], data) for one in (now, then))
+            assert ours[0] >= theirs[0]
+            assert ours[1] <= theirs[1]
+        else:
             # Float32 rounding differs between processors, and may turn a tie between two templates.
             np.testing.assert_allclose(now["statistic"], then["statistic"], rtol=1e-3)
             assert np.mean(now["template"] == then["template"]) > 0.99

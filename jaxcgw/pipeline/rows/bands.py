@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxcgw.data.narrowband import Narrowband, narrow_band
-from jaxcgw.data.pieces import GAUSS_NODE, Pieces
+from jaxcgw.data.pieces import Pieces
 from jaxcgw.data.sampling import SHIFTS, Sampled, sampled
 from jaxcgw.data.streams import Streams
 from jaxcgw.detection.refusal import too_narrow
@@ -19,6 +19,7 @@ from jaxcgw.model.binary import peak_speed
 from jaxcgw.model.constants import SPIN_SPEED
 from jaxcgw.numerics.elementary import TAU
 from jaxcgw.numerics.padding import rounded_size
+from jaxcgw.numerics.quadrature import GAUSS_NODE
 from jaxcgw.numerics.sampling import fast_length
 from jaxcgw.pipeline.rows.strips import Strip
 
