@@ -37,6 +37,7 @@ _PUBLIC = {
     "data.series": ("SFTs", "Heterodyned"),
     "pipeline.search": ("search",),
     "data.simulate": ("simulate",),
+    "detection.scan": ("fstat_scan",),
     "detection.statistic": ("fstat", "fstat_band"),
     "model.modulation": ("Modulation", "Glitch", "Transient"),
     "data.prepared": ("prepare", "Prepared"),
@@ -49,7 +50,7 @@ _PUBLIC = {
     "inference.result": ("Posterior",),
     "inference.sensitivity": ("sensitivity",),
     "pipeline.follow_up": ("follow_up",),
-    "pipeline.ladder": ("Rung",),
+    "pipeline.ladder.rungs": ("Rung",),
     "data.strain": ("Strain",),
     "io.strain": ("make_sfts",),
     "io.asd": ("read_asd",),
@@ -80,6 +81,7 @@ if TYPE_CHECKING:
         estimate_amplitudes as estimate_amplitudes,
     )
     from jaxcgw.detection.log_likelihood import log_likelihood as log_likelihood
+    from jaxcgw.detection.scan import fstat_scan as fstat_scan
     from jaxcgw.detection.statistic import fstat as fstat, fstat_band as fstat_band
     from jaxcgw.fourier.grid import FrequencyGrid as FrequencyGrid
     from jaxcgw.fourier.spectrum import (
@@ -135,7 +137,7 @@ if TYPE_CHECKING:
     from jaxcgw.numerics.bessel import bessel_j as bessel_j
     from jaxcgw.pipeline.candidates import Candidate as Candidate, Candidates as Candidates
     from jaxcgw.pipeline.follow_up import follow_up as follow_up
-    from jaxcgw.pipeline.ladder import Rung as Rung
+    from jaxcgw.pipeline.ladder.rungs import Rung as Rung
     from jaxcgw.pipeline.search import search as search
 else:
     __all__ = sorted([*_HOMES, *_SUBPACKAGES])

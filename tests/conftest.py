@@ -28,6 +28,7 @@ _LONGEST = (
     "test_manual.py",
     "banks/test_fstat.py",
     "pipeline/test_rows.py",
+    "pipeline/test_ladder.py",
     "follow_up/test_follow_up.py",
     "inference/test_posterior.py",
     "pipeline/test_search.py",

@@ -13,7 +13,6 @@ from jax.sharding import Mesh
 
 import jaxcgw as cgw
 from jaxcgw.banks.overlaps.kernel import at_nodes, overlaps
-from jaxcgw.matching import scan_single
 from jaxcgw.support import backend
 from tests import sharded
 from tests.benchmarks import accelerator
@@ -130,10 +129,14 @@ def test_a_gpu_is_given_no_option_for_the_cpu(monkeypatch):
     assert not backend._has_options.__wrapped__()
 
 
-def test_the_float32_scan_needs_no_cpu_backend():
-    assert scan_single._host() == "cpu"
-    with mock.patch.object(jax, "devices", side_effect=RuntimeError("Unknown backend cpu")):
-        assert scan_single._host() is None
+def test_the_float32_scans_need_no_cpu_backend():
+    with backend.on_host():
+        assert jax.config.jax_default_device.platform == "cpu"
+    with (
+        mock.patch.object(jax, "devices", side_effect=RuntimeError("Unknown backend cpu")),
+        backend.on_host(),
+    ):
+        assert jax.config.jax_default_device is None
 
 
 def run_tiny_jobs():
@@ -155,7 +158,7 @@ def test_the_main_jobs_run_and_lower_for_cuda_at_full_precision(monkeypatch):
     # A new process has compiled nothing, so every kernel is seen.
     results, kernels = accelerator.in_process("CPU", 900, run_tiny_jobs)
     assert [(name, products) for name, products in kernels if products] == []
-    bank, follow_up = ["run_round", "bound_cells"], ["evaluate", "climb_all"]
+    bank, follow_up = ["run_round", "bound_cells"], ["_scan", "loudest_children"]
     search = ["loudest_rows", "coarse_rows", "stored", "loudest_sums", "_loudest", "refine"]
     assert {f"jit({name})" for name in bank + search + follow_up} <= {name for name, _ in kernels}
 
@@ -185,6 +188,7 @@ def test_four_devices_give_the_scans_of_one():
     assert "agreed on 4 devices" in sharded.on_devices(4, compare_scans, "every option")
 
 
+@pytest.mark.slow
 @pytest.mark.posix
 def test_two_processes_give_the_scans_of_one():
     assert sharded.in_two_processes(compare_scans).count("agreed on 4 devices") == 2

@@ -61,8 +61,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(args: Namespace) -> Report:
     from jaxcgw.data.prepared import prepare
     from jaxcgw.io.follow_up import describe_follow_ups, write_follow_ups
-    from jaxcgw.pipeline.candidates import Candidate
-    from jaxcgw.pipeline.follow_up import check_candidate, follow_up
+    from jaxcgw.pipeline.follow_up import follow_each
 
     if args.candidates is None:
         space = _space(args)
@@ -75,23 +74,11 @@ def run(args: Namespace) -> Report:
     # Older files give only the number of segments.
     length = (searched or math.ceil(span / segments)) if args.coherence_time is None else args.coherence_time
 
-    prepared, followed = prepare(data), {}
-    for rank, start in starts.items():
-        try:
-            if isinstance(start, Candidate):
-                check_candidate(start, prepared, length)
-        except ValueError as error:
-            raise ValueError(f"candidate {rank}: {error}") from None
+    named = {f"candidate {rank}" * (args.candidates is not None): start for rank, start in starts.items()}
     with Progress() as progress:
-        for rank, start in starts.items():
-            name = f"candidate {rank}, " * (len(starts) > 1)
-            followed[rank] = follow_up(
-                start,
-                prepared,
-                coherence_time=length,
-                seed=args.seed,
-                progress=lambda stage, done, name=name: progress(name + stage, done),
-            )
+        followed = dict(
+            zip(starts, follow_each(named, prepare(data), length, args.seed, progress, None), strict=True)
+        )
     if args.output:
         write_follow_ups(followed, args.output)
     if args.plot:

@@ -74,6 +74,12 @@ def add_arguments(parser: ArgumentParser) -> None:
     )
     add("--keep", type=values.count, default=10, metavar="N", help="the most candidates (default: 10)")
     add(
+        "--follow",
+        type=values.count,
+        metavar="N",
+        help="carry so many templates up a ladder of longer segments, to coherent candidates",
+    )
+    add(
         "--checkpoint",
         type=values.output_file,
         metavar="FILE",
@@ -102,7 +108,7 @@ def run(args: Namespace) -> Report:
         raise ValueError(
             f"--f-max must be above --f-min, and both above 0, got {args.f_min:g} to {args.f_max:g}"
         )
-    names = ("ref_time", "coherence_time", "min_ff", "rank", "keep", "checkpoint")
+    names = ("ref_time", "coherence_time", "min_ff", "rank", "keep", "follow", "checkpoint")
     settings = {name: getattr(args, name) for name in names}
     settings["mismatch"] = args.mismatch and (tuple(args.mismatch) if args.mismatch[1:] else args.mismatch[0])
     settings["region"] = region(args)

@@ -135,6 +135,11 @@ class Streams(Pytree):
         return list(dict.fromkeys(stream.detector for stream in self.streams))
 
     @property
+    def owners(self) -> tuple[int, ...]:
+        """The place of each stream's detector among those."""
+        return tuple(self.detectors.index(stream.detector) for stream in self.streams)
+
+    @property
     def heterodyned(self) -> bool:
         """Whether any of the data are heterodyned."""
         return any(stream.heterodyned for stream in self.streams)

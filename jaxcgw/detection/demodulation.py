@@ -36,7 +36,7 @@ MAX_LOSS = 0.02
 REFINEMENT = 16
 REFINED_SWEEP, REFINED_LOSS = MAX_SWEEP / 2, MAX_LOSS / 4
 """Past either of these, which each lose 0.5%, the shorter pieces are used."""
-_MODULATION_NODES = 8
+MODULATION_NODES = 8
 _MANY = 32
 """Templates enough to fill the vector units."""
 
@@ -163,7 +163,7 @@ def _follow(wave: Wave, piece: Piece) -> tuple[Array, Array, tuple[Array, Array]
         return cycles, frequency, None
     early, late = map(wave.lag, times, piece.places)
     pace = 1 + (late - early) * (0.5 / reach)
-    means = averaged(wave, piece.middle + (early + late) / 2, pace * piece.length, _MODULATION_NODES)
+    means = averaged(wave, piece.middle + (early + late) / 2, pace * piece.length, MODULATION_NODES)
     return cycles, frequency + pace * means.frequency, (means.factor, means.power)
 
 

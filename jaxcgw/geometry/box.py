@@ -18,6 +18,8 @@ from jaxcgw.support.types import AnyArray
 
 Point = Float[AnyArray, " dimensions"]
 
+_WRAPPING = ("ra", "phi", "argp")
+
 
 class Box(Pytree):
     """The ranges of a space. A point holds the named parameters, then a colatitude and longitude in `frame`.
@@ -51,16 +53,24 @@ class Box(Pytree):
         """The source at a point."""
         values = {name: point[axis] for axis, name in enumerate(self.names)}
         if self.frame is not None:
-            x, y, z = triad(point)[0] @ self.frame
+            x, y, z = self.frame.T @ array_module(point).stack(direction(point[-2], point[-1]))
             values["theta"], values["phi"] = angles((x, y, z))
         if self.base.binary is not None:
             # A step may pass through zero, which these cannot be below.
             values |= {name: abs(values[name]) for name in ("asini", "ecc") if name in values}
         return with_values(self.base, values)
 
+    def sources(self, points: Float[np.ndarray, "points dimensions"]) -> Source:
+        """The batch at some points, with an array in every field."""
+        return jax.tree.map(lambda leaf: np.broadcast_to(leaf, len(points)), self.source(points.T))
+
     def locate(self, source: Source) -> Point:
-        """The point of a source."""
+        """The point of a source, or the columns of points of a batch."""
         xp, values = array_module(self, source), [value_of(source, name) for name in self.names]
+        for axis in (axis for axis, name in enumerate(self.names) if name in _WRAPPING):
+            values[axis] = values[axis] - TAU * xp.round(
+                (values[axis] - (self.low + self.high)[axis] / 2) / TAU
+            )
         if self.frame is not None:
             x, y, z = self.frame @ xp.array(direction(source.theta, source.phi))
             values += angles((x, y, z))
@@ -73,6 +83,17 @@ class Box(Pytree):
             first, last = np.sin(np.array([self.low[-2], self.high[-2]]) / 2) ** 2
             points[:, -2] = 2 * np.arcsin(np.sqrt(first + (last - first) * uniform[:, -2]))
         return points
+
+    @property
+    def corners(self) -> Float[np.ndarray, "corners dimensions"]:
+        """The points at the ends of all the ranges."""
+        return self.points(np.indices([2] * len(self.low)).reshape(len(self.low), -1).T * 1.0)
+
+    @property
+    def patch(self) -> Patch:
+        """The part of the sky, on the box's own axes."""
+        (top, west), (bottom, east) = self.low[-2:], self.high[-2:]
+        return Patch(np.eye(3), float(top), float(bottom), float(west), float(east - west))
 
     @property
     def widths(self) -> np.ndarray:

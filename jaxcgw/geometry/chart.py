@@ -93,6 +93,21 @@ class LocalMetric(NamedTuple):
         return np.sqrt(np.maximum(np.linalg.eigvalsh(self.across), 0))
 
     @property
+    def spread(self) -> Float[np.ndarray, " dimensions"]:
+        """The most that each component of a unit step can be, or about the box's width if that is less."""
+        matrix = self.across + np.eye(len(self.box.low))
+        scale = 1 / np.sqrt(np.diag(matrix))
+        inverse = np.linalg.inv(matrix * np.outer(scale, scale) + _RIDGE * np.eye(len(matrix)))
+        return self.box.widths * scale * np.sqrt(np.diag(inverse))
+
+    def holding(self, count: int) -> Self:
+        """The metric with all but the first `count` names held still."""
+        box, names = self.box, len(self.box.names)
+        kept, moving = np.r_[:count, names : names + 3], np.r_[:count, names : len(box.low)]
+        box = box.replace(low=box.low[moving], high=box.high[moving], names=box.names[:count])
+        return type(self)(box, self.point[moving], self.matrix[np.ix_(kept, kept)])
+
+    @property
     def volume(self) -> float:
         """The number of unit cubes in the box, were the metric the same throughout."""
         return float(np.prod(np.hypot(1, self.lengths)))
@@ -167,7 +182,7 @@ class Chart(NamedTuple):
         if (sky := self.sky) is not None:
             turned = np.column_stack(direction(points[:, -2], points[:, -1])) - self._direction[None]
             steps, turns = steps - turned @ sky.slope.T, turned @ sky.frame.T * sky.axes[None]
-        rows = abs(self.scale).max(axis=1, keepdims=True)
+        rows = abs(self.scale).max(axis=1, keepdims=True, initial=0)
         return np.column_stack([np.linalg.solve(self.scale / rows, steps.T / rows).T, turns])
 
     def mismatch(self, points: Float[np.ndarray, "points dimensions"]) -> Float[np.ndarray, " points"]:
@@ -195,6 +210,15 @@ class Chart(NamedTuple):
             return coordinates
         place = sky.nearest(self._centre + coordinates[-3:]) * sky.axes
         return jnp.concatenate([coordinates[:-3], place - self._centre])
+
+    def across_sky(self, step: Float[Array, " 2"]) -> Float[Array, " size"]:
+        """The coordinates `on_sky` that are nearest to a step in the plane that touches it at the origin."""
+        assert self.sky is not None
+        normal = self._centre / self.sky.axes**2
+        first = jnp.cross(normal, jnp.eye(3)[jnp.argmin(abs(normal))])
+        tangents = jnp.stack([first, jnp.cross(normal, first)])
+        move = step / jnp.linalg.norm(tangents, axis=1) @ tangents
+        return self.on_sky(jnp.concatenate([jnp.zeros(len(self.scale)), move]))
 
     def within(self, box: Box, coordinates: Float[Array, " size"]) -> Float[Array, " size"]:
         """The nearest that are also within the box, by the primal-dual active-set method."""

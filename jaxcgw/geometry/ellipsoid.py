@@ -153,6 +153,14 @@ class Ellipsoid:
         """The patch's area, to a percent or better."""
         return self.patch.solid_angle * float(self.magnification(self.spiral(2000)).mean())
 
+    def perimeter(self) -> float:
+        """The length of the patch's edge, to a percent or better."""
+        along = np.linspace(0, 1, 65)
+        edges = (self.patch.at(a + (c - a) * along, b + (d - b) * along) for a, b, c, d in self.patch.sides())
+        return sum(
+            float(lengths(np.diff(self.from_directions(edge), axis=0) * self.axes).sum()) for edge in edges
+        )
+
     def solar_error(self, units: np.ndarray, templates: np.ndarray, radius: Real = 0.0) -> np.ndarray:
         """What the Shapiro delay can add to each template's distance, within `radius` of its unit."""
         if self.sun is None:

@@ -37,7 +37,7 @@ from jaxcgw.numerics.loops import Kernel, in_chunks, nan_unless, reversible
 from jaxcgw.numerics.quadrature import Quadrature
 from jaxcgw.numerics.sharding import check_mesh, replicate, share_out
 from jaxcgw.support.backend import jit
-from jaxcgw.support.checks import one_of, real, require_x64
+from jaxcgw.support.checks import is_float32, one_of, real, require_x64
 from jaxcgw.support.types import Real
 
 _PAIR_CHUNK = 128
@@ -85,7 +85,7 @@ def sky_scan(
         [0.918 1.    0.918]
     """
     one_of("maximize", maximize, MAXIMIZE)
-    if (single_precision := _is_float32(dtype)) is False:
+    if (single_precision := is_float32(dtype)) is False:
         require_x64()
     source, network, mesh = single(source), detectors(obs), check_mesh(mesh)
     theta, phi = real("theta", theta), real("phi", phi)
@@ -108,14 +108,6 @@ def _no_value(source: Source, maximize: Maximize) -> str:
     if source.modulations or maximize in WITH_AMPLITUDES:
         return f"either the source or a template has no power during the data, or {TOO_LARGE}"
     return TOO_LARGE
-
-
-def _is_float32(dtype: DTypeLike | None) -> bool:
-    try:
-        name = "float64" if dtype is None else np.dtype(dtype).name
-    except TypeError:
-        name = dtype
-    return one_of("dtype", name, ("float32", "float64")) == "float32"
 
 
 @jit(4, 5)

@@ -27,7 +27,7 @@ from jaxcgw.numerics.elementary import TAU
 from jaxcgw.numerics.loops import accumulate, in_chunks
 from jaxcgw.numerics.quadrature import Quadrature
 from jaxcgw.numerics.sharding import replicate, share_out
-from jaxcgw.support.backend import is_traced
+from jaxcgw.support.backend import is_traced, on_host
 from jaxcgw.support.checks import concrete_tree
 from jaxcgw.support.types import AnyArray, Real
 
@@ -70,7 +70,7 @@ def scan_in_float32(
         raise ValueError(f'dtype=float32 compares phases alone; use float64 for maximize="{maximize}"')
     source, theta, phi, network = concrete_tree(arguments)
     theta, phi = np.broadcast_arrays(theta, phi)
-    with jax.ensure_compile_time_eval(), jax.enable_x64(True), jax.default_device(_host()):
+    with on_host():
         most_nodes = MAX_TERMS * (1 if mesh is None else mesh.size) / theta.size
         job = _prepare(
             pairs_in(network, source, source), direction(theta.ravel(), phi.ravel()), maximize, most_nodes
@@ -78,15 +78,6 @@ def scan_in_float32(
         job = jax.tree.map(lambda leaf: _narrow(np.asarray(leaf)), job)
     with jax.enable_x64(False):
         return _scan(replicate(job, mesh), maximize, mesh).reshape(theta.shape)
-
-
-def _host() -> str | None:
-    """The CPU, unless `JAX_PLATFORMS` leaves it out. A GPU has float64 too, and then serves."""
-    try:
-        jax.devices("cpu")
-    except RuntimeError:
-        return None
-    return "cpu"
 
 
 def _narrow(array: np.ndarray) -> np.ndarray:

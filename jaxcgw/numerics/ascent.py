@@ -23,12 +23,10 @@ class Objective(NamedTuple):
     Attributes:
         loss: Gives the loss at some coordinates, and the height that it stands for.
         allowed: Gives the nearest coordinates that may be tried.
-        differentiate: `jax.grad`, or `jax.jacfwd` for a loss with run-time loops.
     """
 
     loss: Callable[[Array], tuple[Array, Array]]
     allowed: Callable[[Array], Array]
-    differentiate: Callable[..., Any] = jax.grad
 
 
 class Ascent(NamedTuple):
@@ -36,7 +34,7 @@ class Ascent(NamedTuple):
 
     Attributes:
         best: The best coordinates so far, which have this `height`, `loss` and `gradient`.
-        trial: The coordinates to try next.
+        trial: The nearest allowed coordinates to these are tried next.
         memory: The optimiser's state.
         scale: The share of the optimiser's step that is taken.
         failures: How many trials in a row were no better.
@@ -65,14 +63,15 @@ class Ascent(NamedTuple):
             loss, height = objective.loss(coordinates)
             return loss, (height, loss)
 
-        gradient, (height, loss) = objective.differentiate(with_loss, has_aux=True)(self.trial)
+        tried = objective.allowed(self.trial)
+        gradient, (height, loss) = jax.grad(with_loss, has_aux=True)(tried)
         better = (loss < self.loss) & jnp.isfinite(gradient).all()
-        best, height, loss, gradient = _either(better, (self.trial, height, loss, gradient), self[:4])
+        best, height, loss, gradient = _either(better, (tried, height, loss, gradient), self[:4])
         # An optimiser that is gathering gradients, or warming up, stands still. That is no failure.
         failed = ~better & (self.trial != self.best).any()
         scale = jnp.clip(self.scale * jnp.where(better, 2, jnp.where(failed, 0.5, 1)), _LEAST_SCALE, 1)
         # Momentum that points downhill would take many steps to turn.
-        downhill = failed & ((self.trial - best) @ gradient > 0)
+        downhill = failed & ((tried - best) @ gradient > 0)
         memory = _either(downhill, optimizer.init(best), self.memory)
 
         # Polyak's steps need the loss above the peak's, which the gradient tells in these coordinates.
@@ -83,9 +82,8 @@ class Ascent(NamedTuple):
             return objective.loss(objective.allowed(fixed) + (x - fixed))[0] - loss + excess
 
         update, memory = optimizer.update(above_peak, excess, gradient, memory, best)
-        trial = jnp.where((update == 0).all(), best, objective.allowed(best + scale * update))
         failures = jnp.where(better, 0, self.failures + failed)
-        return type(self)(best, height, loss, gradient, trial, memory, scale, failures)
+        return type(self)(best, height, loss, gradient, best + scale * update, memory, scale, failures)
 
     def arrived(self, flat: float) -> Any:
         """Whether the gradient is shorter than `flat`, or no step gains any more."""

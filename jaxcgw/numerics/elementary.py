@@ -111,6 +111,11 @@ def _log_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Arra
     return log(primals[0]), tangents[0] / primals[0]
 
 
+def rough_log(x: Array) -> Array:
+    """Natural logarithm of a positive float32 to within 0.03, from its bits alone."""
+    return lax.bitcast_convert_type(x, np.int32).astype(np.float32) * (math.log(2) / 2**23) - 88.0
+
+
 def safe_sqrt(square: Real) -> Array:
     """The root of what is zero or more but for rounding, with a zero gradient, not NaN, at zero."""
     return jnp.where(square <= 0, 0.0, jnp.sqrt(jnp.where(square <= 0, 1.0, square)))

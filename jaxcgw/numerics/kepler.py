@@ -24,7 +24,8 @@ def solve_kepler(mean: Array, a: Array, b: Array) -> Array:
     # From the far side of the root the function is convex, so Newton's method cannot overshoot.
     guess = jnp.sign(target) * jnp.minimum(jnp.abs(target) + ecc / TAU, 0.5)
     start = (guess, jnp.ones((), guess.dtype), 0)
-    x, _, _ = lax.while_loop(lambda state: (state[1] > 1e-11) & (state[2] < _MAX_STEPS), newton, start)
+    settled = 1e-11 if guess.dtype == jnp.float64 else 1e-5
+    x, _, _ = lax.while_loop(lambda state: (state[1] > settled) & (state[2] < _MAX_STEPS), newton, start)
     return mean + (x - target)
 
 

@@ -8,12 +8,13 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 import numpy as np
 from jaxtyping import Float
 
+from jaxcgw.geometry.space import spin_order, value_of
 from jaxcgw.model.source import Source
 from jaxcgw.pipeline.scope import Scope
 from jaxcgw.pipeline.trials import Trials
 
 if TYPE_CHECKING:
-    from jaxcgw.pipeline.ladder import Rung
+    from jaxcgw.pipeline.ladder.rungs import Rung
 
 
 class _Fields(NamedTuple):
@@ -32,7 +33,7 @@ class Candidate(_Fields):
         detector_two_f: Each detector's own 2F, by name. A disturbance usually shows in only one.
         false_alarm: The probability that Gaussian noise gives a 2F this large anywhere in the search.
         line_robust: log10 of the odds of a signal against noise or a line, if the search ranked by them.
-        ladder: The `Rung`s that `follow_up` climbed.
+        ladder: The `Rung`s that it climbed, in `follow_up` or a search with `follow`.
 
     Examples:
         >>> obs = cgw.Observation.from_gps("H1", 1238166018, 86400, noise_asd=1e-23)
@@ -45,6 +46,8 @@ class Candidate(_Fields):
 
     line_robust: float | None = None
     ladder: "tuple[Rung, ...]" = ()
+    _searched: "Searched | None" = None
+    _scopes: tuple[Scope, ...] = ()
 
     def _with(self, **details: Any) -> Self:
         """A copy with these further attributes, which are no part of the tuple."""
@@ -89,6 +92,8 @@ class Candidates(Sequence[Candidate]):
         degrees_of_freedom: Those of 2F in Gaussian noise.
         loudest: Rows of (f0, 2F) for the loudest template in each narrow part of the band, before refinement.
             A line-robust search gives 2F less what lines would explain.
+        toplist: A batch of the first step's templates and their statistic, loudest first and not clustered.
+            With `follow` they are the loudest so many; without, the loudest at each frequency. Files omit it.
 
     Examples:
         >>> obs = cgw.Observation.from_gps("H1", 1238166018, 86400, noise_asd=1e-23)
@@ -106,6 +111,13 @@ class Candidates(Sequence[Candidate]):
     loudest: Float[np.ndarray, "parts 2"]
     _searched: Searched | None = None
     _jobs: tuple[Job, ...] = ()
+    toplist: tuple[Source, Float[np.ndarray, " templates"]] | None = None
+
+    def __post_init__(self) -> None:
+        scopes = tuple(job.scope for job in self._jobs if job.scope is not None)
+        vars(self)["_found"] = tuple(
+            one._with(_searched=self._searched, _scopes=scopes) for one in self._found
+        )
 
     def __len__(self) -> int:
         return len(self._found)
@@ -116,10 +128,16 @@ class Candidates(Sequence[Candidate]):
     def __repr__(self) -> str:
         names = list(self[0].detector_two_f) if self else []
         robust = bool(self) and self[0].line_robust is not None
-        rows = [["", "f0 (Hz)", "fdot (Hz/s)", "ra (deg)", "dec (deg)", "2F", *names, "false alarm"]]
+        varied = (name for job in self._jobs if job.scope is not None for name in job.scope.varied)
+        others = [name for name in dict.fromkeys(varied) if name not in ("f0", "f1")]
+        rows = [["", "f0 (Hz)", "fdot (Hz/s)", "ra (deg)", "dec (deg)", *others, "2F", *names, "false alarm"]]
         rows[0] += ["log10 B"] * robust
         for rank, (source, two_f, each, false_alarm) in enumerate(self, 1):
             place = [f"{math.degrees(angle):.4f}" for angle in (source.ra, source.dec)]
+            place += [
+                f"{value_of(source, name):.{4 if spin_order(name) else 13 if name.startswith('t_') else 9}g}"
+                for name in others
+            ]
             loudness = [f"{value:.1f}" for value in (two_f, *each.values())]
             chance = f"{false_alarm:.2g}" if false_alarm > 1e-300 else "<1e-300"
             rows.append(

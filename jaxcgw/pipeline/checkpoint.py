@@ -1,4 +1,4 @@
-"""Recording the first step of a search, so that it can resume after a kill."""
+"""Recording the work of a search, so that it can resume after a kill."""
 
 import dataclasses
 import hashlib
@@ -19,7 +19,7 @@ from jaxcgw.support.archive import check_arrays, read_archive, write_archive
 from jaxcgw.support.files import PathLike
 
 KIND = "search checkpoint"
-NEWEST = 2
+NEWEST = 3
 
 _SECONDS = 2.0
 _SHARE = 0.02
@@ -83,10 +83,16 @@ class Checkpointed:
             return dataclasses.replace(self, request=request)
         if str(stored["job"]) != self.job:
             raise _foreign(path)
-        if any(stored[name].shape != np.shape(getattr(self, name)) for name in self.layout):
+        sized = (name for name in self.layout if np.size(getattr(self, name)))  # an empty array may grow
+        if any(stored[name].shape != np.shape(getattr(self, name)) for name in sized):
             raise _damaged(path)
         arrays = {name: stored[name] for name in self.layout} | {"job": self.job, "done": int(stored["done"])}
         return dataclasses.replace(self, **arrays, request=request)
+
+    def save(self, path: PathLike | None) -> None:
+        """Write it, if there is a path. Of several processes, only the first does."""
+        if path is not None and jax.process_index() == 0:
+            write_archive(path, KIND, self.version, vars(self))
 
     def follow(
         self, work: Iterable[None], total: int, path: PathLike | None, tell: Callable[[float], object]
@@ -98,8 +104,8 @@ class Checkpointed:
         tell(self.done / total)
         for _ in work:
             now = time.monotonic()
-            if path is not None and jax.process_index() == 0 and (now >= due or self.done == total):
-                write_archive(path, KIND, self.version, vars(self))
+            if now >= due or self.done == total:
+                self.save(path)
                 due = now + max(_SECONDS, (time.monotonic() - now) / _SHARE)
             tell(self.done / total)
 

@@ -13,8 +13,8 @@ from jaxcgw.geometry.region import Region
 from jaxcgw.geometry.space import Space
 from jaxcgw.model.binary import Binary
 from jaxcgw.model.source import Source
+from jaxcgw.pipeline.ladder.ascent import Cohort
 from jaxcgw.pipeline.scope import Scope
-from jaxcgw.pipeline.trials import Trials
 
 _FEWEST_SFTS = 4
 
@@ -46,11 +46,18 @@ class Ranges(NamedTuple):
 
 
 class Loud(NamedTuple):
-    """The templates that stood out, with their statistic; and rows of (f0, statistic) across the band."""
+    """The templates that stood out, with their statistic; and rows of (f0, statistic) across the band.
+
+    Attributes:
+        climbed: How far a checkpoint's ladder had got, if it had begun.
+        save: Records how far it has got now.
+    """
 
     templates: Source
     statistic: Float[np.ndarray, " templates"]
     across_band: Float[np.ndarray, "parts 2"]
+    climbed: Cohort | None = None
+    save: Callable[[Cohort], object] = lambda _: None
 
 
 class FirstStep(NamedTuple):
@@ -70,7 +77,6 @@ class FirstStep(NamedTuple):
     seeds: int
     templates: tuple[int, int, int]
     certified_ff: float
-    trials: Trials
     scope: Scope
 
 

@@ -1,66 +1,102 @@
 """Following a semi-coherent candidate up a ladder of longer segments, to the coherent maximum of 2F."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import overload
 
 import jax
 import numpy as np
-from scipy.linalg import block_diag, eigvalsh
+from jax.sharding import Mesh
 
-from jaxcgw.data.prepared import Data, Prepared, as_prepared, reweighted
-from jaxcgw.data.streams import Streams
-from jaxcgw.detection.statistic import fstat
-from jaxcgw.geometry.antenna import ANTENNA_METRIC
-from jaxcgw.geometry.box import Box, triad
-from jaxcgw.geometry.coordinates import coordinates
-from jaxcgw.geometry.metric import metric_on
+from jaxcgw.data.prepared import Data, Prepared, as_prepared
+from jaxcgw.detection.demodulation import cuts_for, frequency_track, segment_pieces
+from jaxcgw.detection.refusal import refusal, refuse_missed, too_narrow
+from jaxcgw.geometry.box import Box
+from jaxcgw.geometry.chart import LocalMetric
+from jaxcgw.geometry.nodes import Nodes
 from jaxcgw.geometry.region import Patch
-from jaxcgw.geometry.space import Space, base_of, bounds_of, patch_in, value_of
+from jaxcgw.geometry.space import Space, base_of, bounds_of, patch_in
 from jaxcgw.model.source import Source, single
-from jaxcgw.pipeline.candidates import Candidate
-from jaxcgw.pipeline.explorer import TRIALS, Explorer, Peak, sampled_nodes
-from jaxcgw.pipeline.ladder import Rung, combined_false_alarm, false_alarm, next_multiple, rung_after
+from jaxcgw.numerics.sharding import check_mesh
+from jaxcgw.pipeline.candidates import Candidate, Candidates
+from jaxcgw.pipeline.ladder.ascent import REACH, Cohort, Ladder
+from jaxcgw.pipeline.ladder.summit import with_rungs
+from jaxcgw.pipeline.ladder.timing import Timing
+from jaxcgw.pipeline.refinement import SEEDS, Refiner
+from jaxcgw.pipeline.trials import Trials
+from jaxcgw.support.backend import bounded_code
 from jaxcgw.support.checks import concrete_tree, whole
 from jaxcgw.support.progress import Reporter, reporter, shows_progress
 
-MAX_WORK = 5e9
-"""The most templates times pieces of data on the first rung: some minutes' work."""
+MAX_WORK = 2e10
+"""The most templates times pieces of data in the survey of a space: a minute's work, without an orbit."""
 
 _MISMATCH, _MISSED = 0.4, 0.01
-"""The first rung's random templates cover all but this share of the space, at this mismatch."""
-_REACH = 3.0
-"""How far from a candidate its follow-up may go, in radians of r.m.s. phase on the first rung."""
+"""The random templates of a survey cover all but this share of the space, at this mismatch."""
 _PROBES = 8
 """The places at which the metric is taken, to count a space's templates."""
+_SURVEYED_AT_ONCE, _SHARE_KEPT = 2**16, 1e-3
+_SPREADS = (0.1, 3.0)
+"""The scatter of the first templates about a candidate, in radians of r.m.s. phase. It may be a side lobe."""
+_MOST_PEAKS = 37.0
+"""A `false_alarm` rounds to 1 once noise is expected to give so many louder peaks."""
 
 
-@shows_progress
+@overload
 def follow_up(
     space: Space | Candidate,
     data: Data,
     *,
-    coherence_time: float,
+    coherence_time: float | None = None,
     seed: int = 0,
     progress: bool | Reporter | None = None,
-) -> Candidate:
-    """Follow a candidate from short segments up to the fully coherent maximum of 2F.
+    mesh: Mesh | None = None,
+) -> Candidate: ...
 
-    On each rung of a ladder of coherence times, templates are drawn about the last rung's peaks, and
-    gradients climb from the loudest. The metric spaces the rungs. One compilation serves them all, and every
-    later candidate with the same parameters in data of like size.
+
+@overload
+def follow_up(
+    space: Sequence[Candidate],
+    data: Data,
+    *,
+    coherence_time: float | None = None,
+    seed: int = 0,
+    progress: bool | Reporter | None = None,
+    mesh: Mesh | None = None,
+) -> Sequence[Candidate]: ...
+
+
+@shows_progress
+def follow_up(
+    space: Space | Candidate | Sequence[Candidate],
+    data: Data,
+    *,
+    coherence_time: float | None = None,
+    seed: int = 0,
+    progress: bool | Reporter | None = None,
+    mesh: Mesh | None = None,
+) -> Candidate | Sequence[Candidate]:
+    """Follow candidates from short segments up to the fully coherent maximum of 2F.
+
+    Each rung of a ladder doubles the coherence time, and tries children around the last rung's templates.
+    Gradients climb from the loudest on the last. One compilation serves every rung, and every later candidate
+    with the same parameters in data of like size.
 
     Args:
-        space: Where to look. A `Candidate` stands for its neighbourhood in frequency, spin-downs and
-            direction, with its orbit and modulations held fixed.
+        space: Where to look: a `Space`, a `Candidate`, or several candidates. A candidate stands for its
+            neighbourhood in all that its search varied.
         data: As in `fstat`.
-        coherence_time: The length of the first rung's segments, in seconds: that of the search.
+        coherence_time: The length of the first rung's segments, in seconds; by default that of the search.
         seed: Of the random templates.
         progress: True shows a bar with the time left, or plain lines in a log. A function is called instead
             with the name of the rung, and the fraction of it that is done.
+        mesh: A `jax.sharding.Mesh` whose devices share the templates.
 
     Returns:
-        The coherent maximum. Its `ladder` holds a `Rung` for each coherence time. Its `false_alarm` counts
-            the whole space or, for a `Candidate`, the whole search that found it.
+        The coherent maximum or, for several candidates, one for each in their order. Its `ladder` holds a
+            `Rung` for each coherence time. Its `false_alarm` counts the whole space or, for a candidate, the
+            whole search that found it.
 
     Raises:
         ValueError: If the space leaves the data's band or needs too many templates, or the data are zero.
@@ -76,130 +112,168 @@ def follow_up(
         >>> best.false_alarm < 0.01 and all(rung.consistent for rung in best.ladder)
         True
     """
-    prepared, seed = as_prepared(data), whole("seed", seed)
-    if (network := concrete_tree(prepared._network)) is None:
+    prepared, seed, mesh, tell = as_prepared(data), whole("seed", seed), check_mesh(mesh), reporter(progress)
+    if concrete_tree(prepared._network) is None:
         raise ValueError("follow_up runs on the host: call it outside jit and vmap")
-    if not isinstance(space, Space | Candidate):
-        raise ValueError(f"space must be a Space, or one Candidate of a search, got {type(space).__name__}")
-    span, length, tell = (
-        float(network.obs.duration),
-        _first_length(network, coherence_time),
-        reporter(progress),
-    )
-
-    tell(_stage(0, length), 0.0)
-    if isinstance(space, Space):
-        box = Box.of(base_of(space, network.obs), bounds_of(space), patch_in(space))
-        explorer = Explorer(prepared, box, seed)
-        peaks = _survey(explorer, length, lambda done: tell(_stage(0, length), done))
-    else:
-        explorer, point = _neighbourhood(space, prepared, length, seed)
-        peaks = explorer.advance([explorer.metric(point, length).chart()], length)
-    ladder, peaks = _ascend_ladder(explorer, peaks, length, span, tell)
-
-    box, source = explorer.box, ladder[-1].source
-    two_f = float(fstat(source, prepared))
-    ladder[-1] = rung_after(ladder[:-1], span, 1, source, two_f, len(box.low))
-    peak = np.asarray(peaks[0].chart.origin)
-    if isinstance(space, Space):
-        chance = false_alarm(ladder[-1], explorer.metric(peak, span).lengths)
-    else:
-        # The follow-up kept within _REACH of the candidate, which is a small part of the box.
-        coarse, fine = (explorer.metric(peak, time).across + np.eye(len(peak)) for time in (length, span))
-        lengths = 2 * _REACH * np.sqrt(np.abs(eigvalsh(fine, coarse)))
-        chance = combined_false_alarm(space.false_alarm, ladder[0], ladder[-1], lengths)
-    return Candidate(source, two_f, _each_detector(source, two_f, prepared), chance)._with(
-        ladder=tuple(ladder)
-    )
+    alone = isinstance(space, Space | Candidate)
+    starts = [space] if isinstance(space, Space | Candidate) else space
+    if not alone and not (isinstance(starts, Sequence) and all(isinstance(one, Candidate) for one in starts)):
+        raise ValueError(f"space must be a Space, or candidates of a search, got {type(space).__name__}")
+    names = [""] if alone else [f"candidate {rank}" for rank in range(1, len(starts) + 1)]
+    found = follow_each(dict(zip(names, starts, strict=True)), prepared, coherence_time, seed, tell, mesh)
+    if isinstance(space, Candidates):
+        return replace(space, _found=found, degrees_of_freedom=4, _searched=None)
+    return found[0] if alone else found
 
 
-def check_candidate(candidate: Candidate, data: Prepared, coherence_time: float) -> None:
-    """Refuse a candidate as `follow_up` would, so that a list can be checked before any of it is followed."""
-    _neighbourhood(candidate, data, _first_length(concrete_tree(data._network), coherence_time), 0)
+@bounded_code()
+def follow_each(
+    starts: dict[str, Space | Candidate],
+    data: Prepared,
+    coherence_time: float | None,
+    seed: int,
+    tell: Reporter,
+    mesh: Mesh | None,
+) -> tuple[Candidate, ...]:
+    """The follow-up of each, which errors and progress call by its name. All are checked before any work."""
+    timings: dict[float, Timing] = {}
 
+    def admitted(name: str) -> tuple[Ladder, Refiner]:
+        length = _first_length(starts[name], data, coherence_time)
+        try:
+            return _admitted(starts[name], timings.setdefault(length, Timing(data, length)), seed, mesh)
+        except ValueError as error:
+            raise ValueError(f"{name}: " * bool(name) + str(error)) from None
 
-def _first_length(data: Streams, coherence_time: float) -> float:
-    span = float(data.obs.duration)
-    return min(data.check_coherence(coherence_time) or span, span)
-
-
-def _survey(explorer: Explorer, length: float, tell: Callable[[float], object]) -> list[Peak]:
-    """The first rung's peaks in a whole box."""
-    box, dimensions = explorer.box, len(explorer.box.low)
-    corners = box.points(np.indices([2] * dimensions).reshape(dimensions, -1).T * 1.0)
-    probes = box.points(explorer.rng.random((_PROBES, dimensions)))
-    explorer.admit(np.concatenate([corners, probes]), length, "the space")
-    volume = np.mean([explorer.metric(point, length).volume for point in probes])
-    ball = (math.pi * _MISMATCH) ** (dimensions / 2) / math.gamma(dimensions / 2 + 1)
-    count = max(-math.log(_MISSED) * float(volume) / ball, TRIALS)
-    if count > (limit := MAX_WORK / explorer.work(length)):
-        raise ValueError(
-            f"the space needs {count:.2g} templates with segments of {length:g} s, and the limit for these "
-            f"data is {limit:.2g}; narrow it, shorten coherence_time, or search it first"
+    for name in list(starts)[1:]:
+        admitted(name)
+    return tuple(
+        _followed(
+            start,
+            *admitted(name),
+            seed,
+            lambda stage, done, name=name: tell(f"{name}, " * bool(name) + stage, done),
         )
-    return explorer.survey(math.ceil(count), length, tell)
+        for name, start in starts.items()
+    )
 
 
-def _neighbourhood(
-    candidate: Candidate, data: Prepared, length: float, seed: int
-) -> tuple[Explorer, np.ndarray]:
-    """An explorer of a box that holds a candidate's neighbourhood, and the candidate's place in that."""
+def _first_length(start: Space | Candidate, data: Prepared, coherence_time: float | None) -> float:
+    if (length := data._network.check_coherence(coherence_time)) is not None:
+        return length
+    if isinstance(start, Space) or start._searched is None:
+        raise ValueError("give coherence_time, the length of the first rung's segments")
+    return data._network.check_coherence(start._searched.coherence_time) or math.inf
+
+
+def _admitted(
+    start: Space | Candidate, timing: Timing, seed: int, mesh: Mesh | None
+) -> tuple[Ladder, Refiner]:
+    """The ladder and its last climb. Templates that the data cannot serve are refused."""
+    data = timing.data
+    if isinstance(start, Space):
+        box = Box.of(base_of(start, concrete_tree(data._network.obs)), bounds_of(start), patch_in(start))
+        probes = box.points(np.random.default_rng(seed).random((_PROBES, len(box.low))))
+        subject, points = "the space", np.concatenate([box.corners, probes])
+    else:
+        box = _neighbourhood(start, timing)
+        subject, points = "the candidate", np.asarray(box.locate(start.source))[None]
+    like = box.sources(points)
+    refiner = Refiner.of(like, data, box, None, False, None, mesh)
+    two_f = np.array([refiner.statistic.each(one) for one in _each(like)])[:, 0]
+    if np.isnan(two_f).any():
+        tracks = np.array([frequency_track(one, data._pieces) for one in _each(like)])
+        narrow = bool(np.isfinite(tracks).all()) and too_narrow(
+            data._network, tracks.min(), tracks.max(), subject
+        )
+        raise narrow or refusal(like[np.isnan(two_f).argmax()], data, cuts_for(like, data))
+    if not two_f.any():
+        refuse_missed(_each(like), data)
+        raise ValueError(f"the data are zero throughout {subject}, so there is nothing to follow up")
+    return Ladder(timing, box, like, False, seed, mesh), refiner
+
+
+def _followed(
+    start: Space | Candidate, ladder: Ladder, refiner: Refiner, seed: int, tell: Reporter
+) -> Candidate:
+    timing, box, top = ladder.timing, ladder.box, len(ladder.timing.lengths) - 1
+    tell(stage := timing.stage(0), 0.0)
+    if isinstance(start, Space):
+        points, near = _survey(ladder, np.random.default_rng(seed), lambda done: tell(stage, done)), None
+    else:
+        point = np.asarray(box.locate(start.source))[None]
+        points = np.concatenate([point, ladder.around(0, point, _SPREADS, ladder.least - 1)[0]])
+        near = ladder.metric(0, point[0]).chart()
+    last = ladder.climb(Cohort.of(points), 0, tell, near=near)
+
+    source, _, index = refiner.peak(box.sources(np.resize(last.tracks[:SEEDS, -1], (SEEDS, len(box.low)))))
+    trials = Trials.of(box, timing.nodes(top), 4)
+    trials = trials if isinstance(start, Space) else trials.times(_boxes_searched(start, box, timing))
+    found = with_rungs(refiner.candidate(source, trials), ladder, last, index % len(last.tracks))
+    return found if isinstance(start, Space) else found._with(_scopes=start._scopes)
+
+
+def _survey(ladder: Ladder, rng: np.random.Generator, tell: Callable[[float], object]) -> np.ndarray:
+    """The loudest of random templates throughout the box, on the first rung."""
+    timing, box, dimensions = ladder.timing, ladder.box, len(ladder.box.low)
+    volume = np.mean(
+        [ladder.metric(0, point).volume for point in box.points(rng.random((_PROBES, dimensions)))]
+    )
+    ball = (math.pi * _MISMATCH) ** (dimensions / 2) / math.gamma(dimensions / 2 + 1)
+    count = math.ceil(max(-math.log(_MISSED) * float(volume) / ball, ladder.least))
+    if count > (limit := MAX_WORK / len(ladder.scanner.pieces.rows.middle)):
+        raise ValueError(
+            f"the space needs {count:.2g} templates with segments of {timing.first:g} s, and the limit for "
+            f"these data is {limit:.2g}; narrow it, shorten coherence_time, or search it first"
+        )
+    best, loudest, runs = (
+        np.empty((0, dimensions)),
+        np.empty(0),
+        ladder.scanner.runs(timing.data, timing.first),
+    )
+    for done in range(0, count, _SURVEYED_AT_ONCE):
+        points = box.points(rng.random((min(count - done, _SURVEYED_AT_ONCE), dimensions)))
+        excess = ladder.scanner.two_f(box.sources(points), runs, ladder.mesh, excess=True)
+        best, loudest = np.concatenate([best, points]), np.concatenate([loudest, excess])
+        kept = np.argsort(-loudest)[: max(ladder.least, int(_SHARE_KEPT * count))]
+        best, loudest = best[kept], loudest[kept]
+        tell(done / count / 2)
+    return best
+
+
+def _neighbourhood(candidate: Candidate, timing: Timing) -> Box:
+    """The box that the candidate's search covered or, if that is not known, one about the candidate."""
     chance = np.asarray(candidate.false_alarm)
     if chance.ndim or chance.dtype.kind not in "fiu" or chance < 0 or chance > 1:
         raise ValueError(
             f"the candidate's false_alarm must be from 0 to 1, got {candidate.false_alarm!r:.60}"
         )
     source = jax.tree.map(float, single(candidate.source, "the candidate's source"))
-    names = tuple(f"f{order}" for order in range(len(source.spindown) + 1))
-    g = metric_on(sampled_nodes(data, length), source, coordinates(source, names, False))
-    steps = block_diag(np.eye(len(names)), triad(np.array([source.theta, source.phi]))[1:])
-    g = steps @ g @ steps.T + np.diag([0] * len(names) + [ANTENNA_METRIC] * 2)
-    scale = 1 / np.sqrt(np.diag(g))
-    # The ridge keeps the inverse finite where rounding leaves the spin-downs degenerate.
-    inverse = np.linalg.inv(g * np.outer(scale, scale) + 1e-13 * np.eye(len(g)))
-    reach = _REACH * scale * np.sqrt(np.diag(inverse))
-    centre = [float(value_of(source, name)) for name in names]
-    bounds = {name: (x - far, x + far) for name, x, far in zip(names, centre, reach, strict=False)}
-    bounds["f0"] = (max(bounds["f0"][0], centre[0] / 2), bounds["f0"][1])
-    box = Box.of(source, bounds, Patch())
-    explorer, point = Explorer(data, box, seed), np.asarray(box.locate(source))
-    explorer.admit(point[None], length, "the candidate's band")
-    return explorer, point
-
-
-def _ascend_ladder(
-    explorer: Explorer, peaks: list[Peak], first: float, span: float, tell: Reporter
-) -> tuple[list[Rung], list[Peak]]:
-    """Every rung, from the peaks of the first, and the peaks of the last."""
-    box, ladder, multiple, slots = explorer.box, [], 1, math.ceil(span / first)
-    while True:
-        length = min(multiple * first, span)
-        segments = explorer.segments(length)
-        if segments == 1:
-            peaks = explorer.polish(peaks, length)
-        best = np.asarray(peaks[0].chart.origin)
-        source = jax.tree.map(float, box.source(best))
-        tell(_stage(len(ladder), length), 1.0)
-        ladder.append(rung_after(ladder, length, segments, source, peaks[0].two_f, len(best)))
-        if segments == 1:
-            return ladder, peaks
-        multiple = next_multiple(
-            multiple, slots, lambda n, best=best: explorer.metric(best, min(n * first, span)).volume
+    if candidate._scopes:
+        return (
+            min(candidate._scopes, key=lambda one: one.distance(source)).joined(candidate._scopes).box(source)
         )
-        length = min(multiple * first, span)
-        tell(_stage(len(ladder), length), 0.0)
-        peaks = explorer.advance([peak.chart for peak in peaks], length)
+    rates = dict(zip((f"f{order}" for order in range(99)), (source.f0, *source.spindown), strict=False))
+    # Ranges so wide that the data alone say how far each may go.
+    widths = {name: source.f0 / float(timing.data._network.obs.duration) ** k for k, name in enumerate(rates)}
+    box = Box.of(source, {name: (x, x + widths[name]) for name, x in rates.items()}, Patch())
+    reach = REACH * LocalMetric.on(timing.nodes(0), box, np.asarray(box.locate(source))).spread
+    bounds = {name: (x - far, x + far) for (name, x), far in zip(rates.items(), reach, strict=False)}
+    return Box.of(source, bounds | {"f0": (max(bounds["f0"][0], source.f0 / 2), bounds["f0"][1])}, Patch())
 
 
-def _stage(index: int, length: float) -> str:
-    return f"rung {index + 1}, segments of {length / 86400:.3g} d"
+def _boxes_searched(candidate: Candidate, box: Box, timing: Timing) -> float:
+    """How many times as many trials the candidate's search had as the box, and at least 1."""
+    searched = candidate._searched
+    pieces = segment_pieces(timing.data, timing.first if searched is None else searched.coherence_time)
+    own = Trials.of(box, Nodes.of_data(pieces).sampled(), 4 * len(pieces.rows.middle))
+    if searched is not None:
+        return max(searched.trials.volumes[-1] / own.volumes[-1], 1.0)
+    peaks = (
+        min(-math.log1p(-candidate.false_alarm), _MOST_PEAKS) if candidate.false_alarm < 1 else _MOST_PEAKS
+    )
+    return max(peaks / max(float(own.peaks(candidate.two_f)), 1e-250), 1.0)
 
 
-def _each_detector(source: Source, two_f: float, data: Prepared) -> dict[str, float]:
-    names, streams = data._network.detectors, data._network.streams
-    if len(names) == 1:
-        return {names[0]: two_f}
-    return {
-        name: float(fstat(source, reweighted(data, [float(one.detector == name) for one in streams])))
-        for name in names
-    }
+def _each(batch: Source) -> list[Source]:
+    return [jax.tree.map(float, batch[index]) for index in range(len(batch))]

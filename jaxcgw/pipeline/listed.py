@@ -20,10 +20,10 @@ from jaxcgw.numerics.sharding import replicate, share_out
 from jaxcgw.pipeline.admission import check_sweep
 from jaxcgw.pipeline.checkpoint import digest
 from jaxcgw.pipeline.first_step import FirstStep, Loud
-from jaxcgw.pipeline.refinement import Statistic
+from jaxcgw.pipeline.maxima import Maxima
+from jaxcgw.pipeline.refinement import SEEDS, Statistic
 from jaxcgw.pipeline.rows import plan as rows
 from jaxcgw.pipeline.rows.bands import Reception
-from jaxcgw.pipeline.rows.run import Maxima
 from jaxcgw.pipeline.rows.strips import Strip
 from jaxcgw.pipeline.scope import Scope
 from jaxcgw.support.backend import jit
@@ -39,6 +39,7 @@ def first_step(
     tiling: Tiling,
     band: tuple[float, float],
     robust: LineRobust | None,
+    follow: int | None,
     checkpoint: PathLike | None,
     mesh: Mesh | None,
 ) -> FirstStep:
@@ -61,9 +62,11 @@ def first_step(
 
     def run(tell: Callable[[float], object]) -> Loud:
         statistic = replicate(Statistic.of(extremes, data, tiling.coherence_time, robust), mesh)
-        settings = [tiling.coherence_time, robust is None, order, *jax.tree.leaves(batch)]
+        settings = [tiling.coherence_time, robust is None, order, *jax.tree.leaves(batch)] + [follow] * bool(
+            follow
+        )
         job = "" if checkpoint is None else digest(given, settings)
-        maxima = Maxima(job, 0, np.full(len(order), -1, np.float32), order).resumed(checkpoint, "")
+        maxima = Maxima.empty(job, order, follow).resumed(checkpoint, "")
         total = math.ceil(len(order) / _AT_ONCE)
 
         def work() -> Iterator[None]:
@@ -72,16 +75,19 @@ def first_step(
                 maxima.statistic[places] = _statistics(replicate(batch[order[places]], mesh), statistic, mesh)
                 if not np.isfinite(maxima.statistic[places]).all():
                     raise ValueError("a template has no 2F: its signal misses the data, or leaves their band")
+                if (rivals := maxima.rivals()) is not None:
+                    rivals.offer(maxima.statistic[new := np.unique(places)], order[new].take)
+                maxima.admit(rivals)
                 maxima.done += 1
                 yield
 
         maxima.follow(work(), total, checkpoint, tell)
-        return rows.standing_out(maxima, batch)
+        return maxima.standing_out(batch, checkpoint)
 
-    box, trials = rows.box_and_trials(pieces, tiling, band, batch[0])
+    box = rows.box_of(tiling, band, batch[0])
     scope = Scope.of(tiling.space, templates_in(tiling).embedding.base, band, network)
     bound, sizes = ff_within(math.sqrt(tiling.mismatch), "frequency"), (len(order), 1, 1)
-    return FirstStep(run, tiling.coherence_time, extremes, box, rows.SEEDS, sizes, bound, trials, scope)
+    return FirstStep(run, tiling.coherence_time, extremes, box, SEEDS, sizes, bound, scope)
 
 
 def _for_refinement(tiling: Tiling) -> tuple[Source, Source]:

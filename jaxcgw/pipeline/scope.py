@@ -9,8 +9,9 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from jaxcgw.data.streams import Streams
+from jaxcgw.geometry.box import Box
 from jaxcgw.geometry.coordinates import modulation_fields
-from jaxcgw.geometry.region import Patch
+from jaxcgw.geometry.region import Patch, unit_vectors
 from jaxcgw.geometry.space import Space, bounds_of, patch_in, spin_order, value_of
 from jaxcgw.model.source import Source
 
@@ -53,8 +54,43 @@ class Scope(NamedTuple):
     @property
     def size(self) -> tuple[float, int, float]:
         """A key by which no scope is smaller than one that it holds."""
-        widths = [high - low for low, high in self.ranges.values() if high > low]
+        widths = [high - low for low, high in self.varied.values()]
         return self.sky.solid_angle, len(widths), math.prod(widths)
+
+    @property
+    def varied(self) -> dict[str, tuple[float, float]]:
+        """The ranges that are more than one value."""
+        return {name: (low, high) for name, (low, high) in self.ranges.items() if high > low}
+
+    def box(self, base: Source) -> Box:
+        """Its box, in which `base` gives whatever has no range."""
+        return Box.of(base, self.varied, self.sky if self.sky.solid_angle else None)
+
+    def distance(self, source: Source) -> float:
+        """How far outside it a source lies, with each range and each of the sky's radians as a unit."""
+        box = self.box(source)
+        point, units = np.asarray(box.locate(source)), np.ones(len(box.low))
+        units[: len(box.names)] = box.widths[: len(box.names)]
+        fixed = sum(value_of(source, name) != low for name, (low, high) in self.ranges.items() if low == high)
+        away = (
+            0.0
+            if self.sky.solid_angle
+            else np.linalg.norm(unit_vectors(source.theta, source.phi) - self.sky.at(0, 0))
+        )
+        return float(np.abs((point - np.clip(point, box.low, box.high)) / units).sum() + fixed + away)
+
+    def joined(self, others: Sequence[Self]) -> Self:
+        """The scope with its band carried on through any others that meet it, and differ in nothing else."""
+
+        def rest(one: Self) -> tuple:
+            return one.ranges | {"f0": None}, one.ref_time, one.sky.frame.tolist(), one.sky[1:]
+
+        low, high = self.ranges["f0"]
+        bands = sorted(one.ranges["f0"] for one in others if rest(one) == rest(self))
+        for first, last in bands + bands[::-1]:
+            if max(first, low) - min(last, high) <= _ROUNDING * high:
+                low, high = min(first, low), max(last, high)
+        return self._replace(ranges=self.ranges | {"f0": (low, high)})
 
     def left_by(self, others: Sequence[Self]) -> tuple[float, list[int]]:
         """The share that no larger scope covers, and which of them overlap it by a share that is not known.
@@ -96,7 +132,7 @@ class Scope(NamedTuple):
 
     def _outside(self, covers: Sequence[Self]) -> float:
         """The share of its box of ranges that lies in none of theirs, cut into cells at all their ends."""
-        axes = [name for name, (low, high) in self.ranges.items() if high > low]
+        axes = list(self.varied)
         ends = [np.clip([one.ranges[name] for one in (self, *covers)], *self.ranges[name]) for name in axes]
         edges = [np.unique(axis) for axis in ends]
         cells = reduce(np.multiply.outer, [np.diff(axis) / np.ptp(axis) for axis in edges])

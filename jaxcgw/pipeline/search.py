@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from operator import itemgetter
 from typing import Any, Literal
 
 import jax
@@ -18,24 +17,28 @@ from jaxcgw.data.prepared import Data, Prepared, as_prepared, derived
 from jaxcgw.data.streams import Streams
 from jaxcgw.detection.demodulation import segment_pieces
 from jaxcgw.detection.line_robust import LineRobust
-from jaxcgw.geometry.nodes import Nodes
 from jaxcgw.geometry.region import Region, patch_of
 from jaxcgw.geometry.space import bounds_of
 from jaxcgw.model.binary import Binary
 from jaxcgw.model.source import Source, check_frequency, single
 from jaxcgw.numerics.optimizers import AnyOptimizer, check_optimizer
-from jaxcgw.numerics.sharding import check_mesh, replicate
+from jaxcgw.numerics.sharding import check_mesh
 from jaxcgw.pipeline import listed
 from jaxcgw.pipeline.admission import check_band, check_sweep, checked_request
-from jaxcgw.pipeline.candidates import Candidate, Candidates, Job, Searched
+from jaxcgw.pipeline.candidates import Candidates, Job, Searched
 from jaxcgw.pipeline.checkpoint import stored_version
 from jaxcgw.pipeline.clustering import TRACK_TIMES, clusters
 from jaxcgw.pipeline.first_step import FirstStep, Ranges, check_enough
 from jaxcgw.pipeline.grid import coarse, plan as grid
 from jaxcgw.pipeline.grid.toplist import Toplist
-from jaxcgw.pipeline.refinement import Statistic, chart_at, default_optimizer, refine
+from jaxcgw.pipeline.ladder.ascent import Cohort, Ladder
+from jaxcgw.pipeline.ladder.summit import with_rungs
+from jaxcgw.pipeline.ladder.timing import Timing
+from jaxcgw.pipeline.maxima import Deep, Maxima
+from jaxcgw.pipeline.refinement import Refiner, default_optimizer
 from jaxcgw.pipeline.rows import plan as rows
-from jaxcgw.pipeline.rows.run import Maxima
+from jaxcgw.pipeline.trials import Trials
+from jaxcgw.support.backend import bounded_code
 from jaxcgw.support.checks import concrete_tree, number, one_of, real, whole
 from jaxcgw.support.files import PathLike, check_writable
 from jaxcgw.support.progress import Reporter, reporter, shows_progress
@@ -44,14 +47,17 @@ DEFAULT_MISMATCH = 0.3
 DEFAULT_MIN_FF = 0.9
 """For a sky bank, and for a checkpoint of version 1, whose search had it by default."""
 
-STEPS, OWN_STEPS = 60, 150
-"""The most steps of refinement: with the default optimiser, and with the caller's."""
+MAX_FOLLOW = 30_000_000
+"""A template takes about 300 bytes on the ladder."""
 
+_LEAST_A_CANDIDATE = 32
+"""Templates that the ladder carries to its top for each candidate, since a signal has many side lobes."""
 _ROUNDING = 1e-9
 """Hertz by which the ends of a job's band, worked out in floats, may pass a tiling's."""
 
 
 @shows_progress
+@bounded_code()
 def search(
     data: Data,
     f_min: float | None = None,
@@ -67,6 +73,7 @@ def search(
     bank: Tiling | Bank | None = None,
     rank: Literal["2F", "line-robust"] = "2F",
     keep: int = 10,
+    follow: int | None = None,
     optimizer: AnyOptimizer | None = None,
     checkpoint: PathLike | None = None,
     progress: bool | Reporter | None = None,
@@ -94,11 +101,13 @@ def search(
             its region.
         rank: "2F", or "line-robust" to discount what a line in one detector would explain.
         keep: The number of clusters to refine, and so the most candidates.
+        follow: Carry so many of a semi-coherent search's loudest templates up a ladder of longer segments.
+            The candidates are then coherent.
         optimizer: Any optax optimiser; by default gradient descent with momentum. It minimises minus the
             logarithm of 2F's excess over noise, in coordinates whose unit is a radian of r.m.s. phase.
         checkpoint: A file to record the work in every few seconds. If it exists, the search resumes from it.
         progress: True shows a bar with the time left, or plain lines in a log. A function is called instead
-            with the stage, "placing", "searching" or "refining", and the fraction of it that is done.
+            with the stage, "placing", "searching", a rung or "refining", and the fraction of it that is done.
         mesh: A `jax.sharding.Mesh` whose devices share the templates.
 
     Returns:
@@ -119,6 +128,8 @@ def search(
     if (network := concrete_tree(prepared._network)) is None:
         raise ValueError("search runs on the host: call it outside jit and vmap")
     _check_kinds(network, bank, region, rank)
+    if (follow := None if follow is None else whole("follow", follow, 1)) and follow > MAX_FOLLOW:
+        raise ValueError(f"follow must be at most {MAX_FOLLOW:,}; search a wider band as several jobs")
     check_optimizer(optimizer, default_optimizer())
     if checkpoint is not None:
         check_writable(checkpoint)
@@ -138,9 +149,9 @@ def search(
     robust = LineRobust.of(4 * len(pieces.rows.middle)) if rank == "line-robust" else None
 
     if ranges is not None and (bank is not None or min_ff is not None):
-        if mismatch is not None or robust is not None:
+        if mismatch is not None or robust is not None or follow:
             raise ValueError(
-                'mismatch and rank="line-robust" need a tiling, so leave out min_ff and a sky bank'
+                'mismatch, follow and rank="line-robust" need a tiling, so leave out min_ff and a sky bank'
             )
         assert not isinstance(bank, Tiling)
         min_ff = number("min_ff", DEFAULT_MIN_FF if min_ff is None else min_ff)
@@ -153,7 +164,7 @@ def search(
         if mismatch is not None:
             raise ValueError("each of these templates is searched exactly, so leave mismatch out")
         rows.warn_if_coarse(network, bank)
-        step = listed.first_step(data, prepared, pieces, bank, band, robust, checkpoint, mesh)
+        step = listed.first_step(data, prepared, pieces, bank, band, robust, follow, checkpoint, mesh)
     else:
         within, summed = _checked_mismatches(mismatch, coherence_time, bank)
         if isinstance(bank, Tiling):
@@ -164,71 +175,73 @@ def search(
             assert ranges is not None
             check_band(network, pieces, ranges, summed)
             check_sweep(rows.corners_of(ranges.space, None, band[1]), prepared, coherence_time)
-            request = checked_request(checkpoint, Maxima, data, ranges, (within, summed, rank))
+            kind, settings = (Deep, [follow]) if follow else (Maxima, [])
+            request = checked_request(checkpoint, kind, data, ranges, (within, summed, rank, *settings))
             # A checkpoint of release 0.2 has no request, and is given none while its lattice serves.
-            released = (stored := Maxima.stored(checkpoint, request)) is not None and not str(
+            released = (stored := kind.stored(checkpoint, request)) is not None and not str(
                 stored.get("request", "")
             )
             with _one_blas_thread():
                 bank, optimised = rows.tiling_for(network, ranges, summed, released, tell)
             request = "" if released and not optimised else request
         step = rows.first_step(
-            data, network, pieces, bank, band, within, robust, checkpoint, request, optimised, mesh
+            data, network, pieces, bank, band, within, robust, follow, checkpoint, request, optimised, mesh
         )
-    return _finish(step, prepared, robust, keep, optimizer, tell, mesh)
+    return _finish(step, prepared, robust is not None, keep, follow, optimizer, tell, mesh)
 
 
 def _finish(
     step: FirstStep,
     data: Prepared,
-    robust: LineRobust | None,
+    robust: bool,
     keep: int,
+    follow: int | None,
     optimizer: AnyOptimizer | None,
     tell: Reporter,
     mesh: Mesh | None,
 ) -> Candidates:
-    """Run the first step, and refine what stands out."""
-    stepper, network = check_optimizer(optimizer, default_optimizer()), data._network
-    steps = np.int32(STEPS if optimizer is None else OWN_STEPS)
-    statistic = Statistic.of(step.extremes, data, step.coherence_time, robust)
+    """Run the first step, take what stands out up the ladder if it is to be followed, and refine it."""
+    obs, box, length, ascent = concrete_tree(data._network.obs), step.box, step.coherence_time, None
     with _one_blas_thread():
         loud = step.run(lambda done: tell("searching", done))
+        order = np.argsort(-loud.statistic, kind="stable")
+        templates, values = loud.templates[order], loud.statistic[order]
+        toplist = templates[:follow], values[:follow]
+        if follow and length is not None:
+            ladder = Ladder(Timing(data, length), box, step.extremes[:], robust, 0, mesh)
+            start = loud.climbed or Cohort.of(np.asarray(box.locate(templates)).T, searched=True)
+            last = ladder.climb(start, _LEAST_A_CANDIDATE * keep, tell, loud.save)
+            templates, values = box.sources(last.tracks[:, -1]), 4 + math.sqrt(8) * last.score
+            length, ascent = None, (ladder, last)
 
-    pieces = jax.device_get(statistic.cuts.usual.rows)
+    refiner = Refiner.of(step.extremes, data, box, length, robust, optimizer, mesh)
+    trials = Trials.of(box, refiner.nodes, refiner.statistic.freedom)
+    pieces = jax.device_get(refiner.statistic.cuts.usual.rows)
     times = np.quantile(pieces.middle[pieces.weight > 0], np.linspace(0, 1, TRACK_TIMES), method="nearest")
-    span = min(float(network.obs.duration), np.where(pieces.weight > 0, pieces.length, 0).sum(axis=1).max())
-
-    def grouped(templates: Source, values: np.ndarray) -> list[np.ndarray]:
-        return clusters(templates, values - step.trials.freedom, network.obs, times, span, keep)
-
-    groups, shared, peaks = grouped(loud.templates, loud.statistic), replicate(statistic, mesh), []
-    nodes = Nodes.of_data(statistic.cuts.usual).sampled()
+    span = min(float(obs.duration), np.where(pieces.weight > 0, pieces.length, 0).sum(axis=1).max())
+    groups, peaks = clusters(templates, values - trials.freedom, obs, times, span, keep), []
     for done, members in enumerate(groups):
         tell("refining", done / len(groups))
-        # The loudest template may be on a side lobe, or on the signal's mirror image, so several set out.
-        seeds = _take(loud.templates, np.resize(members, step.seeds))
-        seeds, box, chart, most = replicate(
-            (seeds, step.box, chart_at(_one(seeds, 0), step.box, nodes), steps), mesh
-        )
-        ends = jax.device_get(refine(seeds, shared, box, chart, most, stepper, mesh))
-        peaks.append(_take(ends, ends[1].argmax()))
+        source, value, best = refiner.peak(templates[seeds := np.resize(members, step.seeds)])
+        peaks.append((source, value, seeds[best]))
     tell("refining", 1.0)
 
-    def candidate(source: Source) -> Candidate:
-        two_f, *each = values = np.asarray(statistic.each(source)).tolist()
-        own = dict(zip(network.detectors, each, strict=True))
-        found = Candidate(source, two_f, own, float(step.trials.false_alarm(two_f)))
-        return found._with(line_robust=robust and float(robust.log10_odds(np.array(values))))
-
-    sources, values = jax.tree.map(lambda *leaves: np.array(leaves), *peaks)
-    found = tuple(candidate(_one(sources, members[0])) for members in grouped(sources, values))
-    when = float(network.obs.epoch), float(network.obs.duration), step.coherence_time
-    searched, job = (
-        Searched(step.trials, *when),
-        Job(step.trials.volumes, math.prod(step.templates), step.scope),
-    )
+    sources, values, seeds = jax.tree.map(lambda *leaves: np.array(leaves), *peaks)
+    tops = [members[0] for members in clusters(sources, values - trials.freedom, obs, times, span, keep)]
+    found = [refiner.candidate(peaks[top][0], trials) for top in tops]
+    if ascent is not None:
+        found = [with_rungs(one, *ascent, seeds[top]) for one, top in zip(found, tops, strict=True)]
+    searched = Searched(trials, float(obs.epoch), float(obs.duration), length)
+    job = Job(trials.volumes, math.prod(step.templates), step.scope)
     return Candidates(
-        found, step.templates, step.certified_ff, step.trials.freedom, loud.across_band, searched, (job,)
+        tuple(found),
+        step.templates,
+        step.certified_ff,
+        trials.freedom,
+        loud.across_band,
+        searched,
+        (job,),
+        toplist,
     )
 
 
@@ -313,11 +326,3 @@ def _checked_ranges(
     single(Source(f_min, 0.0, 0.0, binary=binary), "binary")
     ends = (float(np.min(rates)), float(np.max(rates)))
     return Ranges(f_min, f_max, ends, region, binary, epoch, data.check_coherence(coherence_time))
-
-
-def _take(tree: Any, index: Any) -> Any:
-    return jax.tree.map(itemgetter(index), tree)
-
-
-def _one(batch: Source, index: int) -> Source:
-    return jax.tree.map(float, _take(batch, index))

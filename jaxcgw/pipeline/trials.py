@@ -1,13 +1,17 @@
 """How often noise alone gives a loud maximum, anywhere in a search."""
 
 import math
-from collections.abc import Sequence
+from dataclasses import replace
+from itertools import chain, combinations
 from typing import NamedTuple, Self
 
 import numpy as np
-from numpy.polynomial import polynomial
 from scipy.special import chdtrc, comb, gammaln
 
+from jaxcgw.geometry.box import Box
+from jaxcgw.geometry.chart import LocalMetric, Separated
+from jaxcgw.geometry.ellipsoid import Ellipsoid
+from jaxcgw.geometry.nodes import Nodes
 from jaxcgw.numerics.elementary import TAU
 from jaxcgw.support.types import Real
 
@@ -23,34 +27,46 @@ class Trials(NamedTuple):
     freedom: int
 
     @classmethod
-    def of(
-        cls,
-        lengths: Sequence[float],
-        freedom: int,
-        spindown: float = 0.0,
-        sky: float = 0.0,
-        distinct: float = 0.0,
-    ) -> Self:
-        """For a box of these lengths, times a range of spin-down and a sky.
+    def of(cls, box: Box, nodes: Nodes, freedom: int) -> Self:
+        """For a box, by the metric at its middle.
 
-        `distinct` is what is left of the sky's area where spin-down can stand in for direction.
+        Each set of its ranges spans a face. That is multiplied by the sky, as far as it differs from what
+        those ranges can stand in for. So a thin range, or a small patch, still counts by its edges.
         """
-        volumes = np.array([1, spindown, sky, spindown * distinct])
-        for length in lengths:
-            volumes = polynomial.polymul(volumes, [1, length])
+        g, count = (
+            LocalMetric.on(nodes, box, box.points(np.full((1, len(box.low)), 0.5))[0]).matrix,
+            len(box.names),
+        )
+        g = g + np.diag(np.append(1e-12 * np.diag(g)[:count] + 1e-6, np.zeros(3)))
+        volumes = np.zeros(len(box.low) + 1)
+        for face in chain(*(combinations(range(count), size) for size in range(count + 1))):
+            kept = [*face, count, count + 1, count + 2]
+            part, sky = Separated.of(g[np.ix_(kept, kept)], len(face)), np.ones(1)
+            if box.frame is not None:
+                surface = replace(Ellipsoid.of(part.sky), patch=box.patch)
+                sky = np.array([1 + surface.whole, surface.perimeter() / 2, surface.area()])
+            volumes[len(face) : len(face) + len(sky)] += sky / np.prod(np.diag(part.scale))
         return cls(tuple(volumes.tolist()), freedom)
 
-    def false_alarm(self, two_f: Real) -> np.ndarray:
-        """The probability that noise reaches `two_f` somewhere.
+    def times(self, factor: float) -> Self:
+        """The trials of so many such spaces."""
+        return self._replace(volumes=tuple(factor * volume for volume in self.volumes))
 
-        Refinement tries every point between the templates, so their number does not count the trials. The
-        expected number of a chi-squared field's peaks does: Worsley, Adv. Appl. Prob. 26, 13 (1994).
+    def peaks(self, two_f: Real) -> np.ndarray:
+        """How many peaks above `two_f` noise is expected to have.
+
+        Refinement tries every point between the templates, so their number does not count the trials. That of
+        a chi-squared field's peaks does: Worsley, Adv. Appl. Prob. 26, 13 (1994).
         """
         level = np.maximum(two_f, self.freedom)
         peaks = sum(volume * self._density(axes, level) for axes, volume in enumerate(self.volumes))
         # The count is the Euler characteristic of what lies above the level. It fails at low levels.
         high = np.sqrt(level) > math.sqrt(self.freedom) + math.sqrt(len(self.volumes) - 1)
-        return np.where(high, -np.expm1(-np.maximum(peaks, 0)), 1.0)
+        return np.where(high, np.maximum(peaks, 0), np.inf)
+
+    def false_alarm(self, two_f: Real) -> np.ndarray:
+        """The probability that noise reaches `two_f` somewhere."""
+        return -np.expm1(-self.peaks(two_f))
 
     def _density(self, axes: int, level: np.ndarray) -> np.ndarray:
         """The peaks above `level`, in a unit volume of so many dimensions."""

@@ -15,8 +15,10 @@ _COLUMNS = 3
 def ladder(followed: Candidate | Sequence[Candidate], *, labels: Sequence[str] | None = None) -> Figure:
     """Draw each rung's 2F above the mean of noise, beside what a true signal would give.
 
+    Under each rung's coherence time stands the number of templates that survived it.
+
     Args:
-        followed: A result of `follow_up`, or several, which get a panel each.
+        followed: A result of `follow_up` or of a search with `follow`, or several, which get a panel each.
         labels: The panels' titles.
 
     Returns:
@@ -56,8 +58,14 @@ def ladder(followed: Candidate | Sequence[Candidate], *, labels: Sequence[str] |
         axes.axhline(0, color="0.55", linewidth=0.8)
         axes.set(xscale="log", xlabel="coherence time (days)")
         axes.set_ylabel(r"$2\mathcal{F}$ less the mean of noise" if index % columns == 0 else "")
-        axes.set_xticks(days, [f"{value:.3g}" for value in days])
+        axes.set_xticks(
+            days, [f"{day:.3g}\n{rung.survivors:,}" for day, rung in zip(days, rungs, strict=True)]
+        )
+        axes.tick_params("x", labelsize="small")
         axes.xaxis.set_minor_locator(NullLocator())
+        if index % columns == 0:
+            below = {"xytext": (-4, -18), "textcoords": "offset points", "ha": "right", "va": "top"}
+            axes.annotate("survivors", (0, 0), xycoords="axes fraction", fontsize="small", **below)
         name = "" if labels is None else f"{labels[index]}: "
         chance = f"{candidate.false_alarm:.2g}" if candidate.false_alarm > 1e-300 else "<1e-300"
         axes.set_title(f"{name}{candidate.source.f0:.7f} Hz\nfalse alarm {chance}", fontsize="medium")

@@ -1,7 +1,9 @@
 """All that touches JAX's internals, and the tricks that XLA's CPU back end needs. Other devices get none."""
 
-from collections.abc import Callable
-from contextlib import AbstractContextManager
+import gc
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from functools import cache, partial, wraps
 from typing import Any, ParamSpec, TypeVar
 
@@ -9,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
+from jax.extend.backend import get_backend
 from jax.extend.core import get_opaque_trace_state
 
 _Arguments = ParamSpec("_Arguments")
@@ -23,6 +26,9 @@ _SERIAL = {"xla_cpu_multi_thread_eigen": False, "xla_disable_hlo_passes": "cpu-p
 _DIRECT = {"xla_cpu_use_fusion_emitters": False}
 """XLA then writes LLVM code directly, not through MLIR, and compiles small kernels in half the time."""
 _ACCELERATOR_BATCH = 2**16
+_MOST_PROGRAMS = 80
+
+_left_by_jobs = Counter[str]()
 
 
 def is_traced(value: Any) -> bool:
@@ -38,6 +44,42 @@ def known_value(value: Any) -> Any:
 def untraced() -> AbstractContextManager[Any]:
     """A context in which JAX computes at once, even within `jit`."""
     return jax.core.eval_context()  # pyright: ignore[reportAttributeAccessIssue]
+
+
+def transforming() -> bool:
+    """Whether this runs within `jit`, `vmap`, `grad` or the like."""
+    return get_opaque_trace_state() != _untransformed()
+
+
+@contextmanager
+def on_host() -> Iterator[None]:
+    """A context in which JAX computes at once in 64 bits, on the CPU.
+
+    If `JAX_PLATFORMS` leaves the CPU out, the default device serves: a GPU has float64 too.
+    """
+    try:
+        host = jax.devices("cpu")[0]
+    except RuntimeError:
+        host = None
+    with untraced(), jax.enable_x64(True), jax.default_device(host):
+        yield
+
+
+@contextmanager
+def bounded_code() -> Iterator[None]:
+    """A context for a job that compiles for each size. Once such jobs have left much code, all is dropped.
+
+    Compiled code takes memory maps. Linux gives a process 65,530, and XLA aborts when they run out.
+    """
+    if _left_by_jobs.total() > _MOST_PROGRAMS:
+        _left_by_jobs.clear()
+        jax.clear_caches()
+        gc.collect()
+    before = len(get_backend().live_executables())
+    try:
+        yield
+    finally:
+        _left_by_jobs.update(programs=max(len(get_backend().live_executables()) - before, 0))
 
 
 def on_cpu() -> bool:
@@ -78,7 +120,7 @@ def jit(
         def call(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
             if scalar:
                 return plain(*args, **kwargs) if kwargs else _scalar_call(plain, static, args)
-            return (tuned() if get_opaque_trace_state() == _untransformed() else plain)(*args, **kwargs)
+            return (plain if transforming() else tuned())(*args, **kwargs)
 
         return call
 
@@ -118,6 +160,16 @@ def once(tree: Any) -> Any:
     one changes no value, though XLA cannot tell.
     """
     return jax.tree.map(lambda leaf: leaf / jnp.where(jnp.isnan(leaf), 2, 1).astype(leaf.dtype), tree)
+
+
+def unfused(true: Array, function: Callable[[], Array]) -> Array:
+    """`function()`, which XLA is not to join to a reshape that follows, since that would not be vectorised.
+
+    It needs a flag that is known to be `true` only at run time.
+    """
+    if not on_cpu():
+        return function()
+    return lax.cond(true, function, lambda: jnp.zeros_like(jax.eval_shape(function)))
 
 
 def _scalar_call(plain: Callable[..., Array], static: tuple[int, ...], args: tuple[Any, ...]) -> Any:

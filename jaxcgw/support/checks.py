@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
+from jax.typing import DTypeLike
 
 from jaxcgw.support.backend import is_traced, known_value, untraced
 
@@ -95,6 +96,15 @@ def one_of(name: str, value: Any, choices: Collection[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r:.60}")
     return value
+
+
+def is_float32(dtype: DTypeLike | None) -> bool:
+    """Check that `dtype` is float32, float64 or None, and tell whether it is the first."""
+    try:
+        name = "float64" if dtype is None else np.dtype(dtype).name
+    except TypeError:
+        name = dtype
+    return one_of("dtype", name, ("float32", "float64")) == "float32"
 
 
 def refuse_nan(result: jax.Array, message: str, inputs: Any) -> jax.Array:

@@ -118,6 +118,7 @@ def test_baselines_are_proved_too(rng, bank, method):
     )
 
 
+@pytest.mark.slow
 def test_a_budget_is_met_and_an_interrupt_keeps_a_proof(bank):
     search = {"region": bank.region, **QUICK}
     larger = cgw.place_templates(bank.obs, 100.0, size=len(bank) + 20, start=bank, **search)

@@ -130,6 +130,14 @@ def tiling(tiny):
     return lambda: len(cgw.tile(space, obs, 0.3, effort=0.01 if tiny else 0.1))
 
 
+# Rounding may take the next point of the table for an SFT, which moves a signal's 2F by under 1%.
+@job(over_the_peak, "largest, over the peak", 1e-2)
+def data_scan32(tiny):
+    (source, data), steps = _injection(tiny, 10), np.linspace(-0.1, 0.1, 9 if tiny else 1001)
+    templates = source.replace(theta=source.theta + steps[:, None], phi=source.phi + steps[None])
+    return lambda: cgw.fstat_scan(templates, data, dtype=np.float32)
+
+
 def _search(tiny, days, radius, **options):
     source, data = _injection(tiny, days)
     region = cgw.SkyDisc(float(source.theta), float(source.phi), 0.05 if tiny else radius)
@@ -155,6 +163,11 @@ def coherent(tiny):
 @job(*_LOUDEST)
 def semi_coherent(tiny):
     return _search(tiny, 10, 1.0, coherence_time=DAY / 2 if tiny else DAY)
+
+
+@job(*_LOUDEST)
+def deep(tiny):
+    return _search(tiny, 10, 1.0, coherence_time=DAY / 2, follow=100 if tiny else 200_000)
 
 
 @job(*_LOUDEST)

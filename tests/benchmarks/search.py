@@ -58,10 +58,12 @@ def weave(folder, files, segments, length, band, planning="ESTIMATE", **options)
     run_program(
         "WeaveSetup", None, **layout, **{"output-file": setup, "ephem-earth": earth, "ephem-sun": sun}
     )
-    options |= {"setup-file": setup, "output-file": output, "sft-files": files, "semi-max-mismatch": 0.3}
-    options |= {"coh-max-mismatch": 0.3} if segments > 1 else {}
+    usual = {"freq": f"50/{band}", "semi-max-mismatch": 0.3} | (
+        {"coh-max-mismatch": 0.3} if segments > 1 else {}
+    )
+    options = usual | options | {"setup-file": setup, "output-file": output, "sft-files": files}
     os.environ["LAL_FSTAT_FFT_PLAN_MODE"], began = planning, child_seconds()
-    run_program("Weave", None, freq=f"50/{band}", f1dot="-1e-9,0", **options)
+    run_program("Weave", None, f1dot="-1e-9,0", **options)
     with fits.open(output) as result:
         return child_seconds() - began, result[0].header["NSEMITPL"], result["mean2F_toplist"].data.copy()
 

@@ -7,7 +7,9 @@ import pytest
 from scipy import optimize
 
 import jaxcgw as cgw
-from jaxcgw.pipeline.ladder import combined_false_alarm, next_multiple, rung_after
+from jaxcgw.pipeline.ladder.rungs import rung_after
+from jaxcgw.pipeline.ladder.timing import multiples
+from jaxcgw.support import backend
 
 START, DAY, ASD = 1238166018, 86400, 1e-23
 SPAN, MIDDLE = 10 * DAY, START + 5 * DAY
@@ -65,6 +67,7 @@ def test_reaches_the_coherent_maximum():
 
 def test_another_candidate_and_coherence_time_compile_nothing(caplog):
     example()
+    backend._left_by_jobs.clear()  # or the earlier tests' jobs may be due to have their code dropped
     source = signal(ra=4.0, dec=-0.3)
     data = cgw.simulate(source, h1(), seed=2, **BAND)
     with jax.log_compiles():
@@ -112,26 +115,11 @@ def test_the_prediction_has_the_mean_and_scatter_of_a_signal(rng):
     assert np.std(pulls) == pytest.approx(1, abs=0.05)
 
 
-def test_a_candidates_false_alarm_is_uniform_in_noise(rng):
-    from scipy.stats import chi2, kstest
-
-    values = rng.standard_normal((2000, 6, 4))
-    chances = []
-    for summed, coherent in zip((values**2).sum((1, 2)), (values.sum(1) ** 2).sum(1) / 6, strict=True):
-        first, last = rung_after([], 1.0, 6, None, summed, 0), rung_after([], 6.0, 1, None, coherent, 0)
-        chances.append(combined_false_alarm(chi2.sf(summed, 24), first, last, np.zeros(0)))
-    assert kstest(chances, "uniform").pvalue > 0.01
-
-
-@pytest.mark.parametrize("power", [0, 1, 4, 12])
-@pytest.mark.parametrize("slots", [2, 3, 100, 1001])
-def test_every_ladder_rises_to_one_segment(slots, power):
-    multiple = 1
-    while multiple < slots:
-        longer = next_multiple(multiple, slots, lambda n: float(n) ** power)
-        assert multiple < longer <= slots
-        assert (longer / multiple) ** power <= 100 or longer <= 2 * multiple + 1
-        multiple = longer
+@pytest.mark.parametrize("slots", [1, 2, 3, 100, 1001])
+def test_every_ladder_rises_to_one_segment_by_doubling_at_most(slots):
+    steps = np.array(multiples(slots))
+    assert (steps[0], steps[-1]) == (1, slots)
+    assert ((steps[1:] > steps[:-1]) & (steps[1:] <= 2 * steps[:-1])).all()
 
 
 @pytest.mark.slow
@@ -232,3 +220,23 @@ def test_a_modulations_fields():
     source = signal(depth=8.0, modulations=(term,))
     data = cgw.simulate(source, h1(), seed=7, **BAND)
     assert_recovered(follow(cgw.Space(source, f0=(99.99999, 100.00002), **ranges), data), source, data)
+
+
+@pytest.mark.slow
+def test_a_transients_window_is_found_and_only_its_segments_count():
+    source = signal(depth=3.0, modulations=(cgw.Transient(-2.0 * DAY, 3.0 * DAY),))
+    data = cgw.simulate(source, h1(), seed=8, **BAND)
+    found = follow(cgw.Space(source, start=(-5.0 * DAY, 1.0 * DAY), duration=(2.5 * DAY, 8.0 * DAY)), data)
+    assert_recovered(found, source, data)
+    (window,) = found.source.modulations
+    assert (window.start / DAY, window.duration / DAY) == pytest.approx((-2, 3), abs=0.3)
+    assert found.ladder[0].segments <= 8
+
+
+@pytest.mark.slow
+def test_a_candidate_far_down_a_side_lobe_reaches_its_source():
+    source, data, *_ = example()
+    start = source.replace(f0=source.f0 + 5e-5)  # two bins of a segment, and twice Earth's spin
+    own = float(cgw.fstat(start, data, coherence_time=DAY / 2))
+    assert own < 80 + 0.4 * cgw.fstat(source, data)
+    assert follow(cgw.Candidate(start, own, {}, 0.5), data).two_f >= cgw.fstat(source, data)

@@ -17,7 +17,7 @@ from jaxcgw.geometry.metric import metric_on
 from jaxcgw.geometry.nodes import Nodes
 from jaxcgw.geometry.region import Patch, patch_of
 from jaxcgw.numerics.ascent import Objective, climb
-from jaxcgw.numerics.optimizers import Optimizer
+from jaxcgw.numerics.optimizers import Optimizer, check_optimizer
 from tests.cases import DAY, START
 from tests.detection.lalsuite import scaled_error
 from tests.follow_up.injections import isotropic
@@ -90,6 +90,22 @@ def test_a_climb_survives_steps_that_overshoot_or_have_no_value(optimizer):
 
     end = climb(Objective(loss, lambda x: x), Optimizer(optimizer), 2, 300, 1e-7)
     np.testing.assert_allclose(end.best, [0.6, 0.36], atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "optimizer",
+    [optax.contrib.momo(), optax.lookahead(optax.sgd(0.4), 3, 0.5), optax.contrib.sophia(0.1)],
+    ids=["momo", "lookahead", "sophia"],
+)
+def test_any_optimizer_climbs_to_the_edge_of_what_is_allowed(optimizer):
+    def loss(x):
+        value = (x[0] - 0.6) ** 2 + (x[1] + 0.4) ** 2
+        return value, -value
+
+    end = climb(
+        Objective(loss, lambda x: jnp.minimum(x, 0.5)), check_optimizer(optimizer, None), 2, 150, 1e-7
+    )
+    assert end.loss < 0.1**2 + 0.01  # within 1% of the best 2F
 
 
 @pytest.mark.parametrize("names", ["H1", "H1 V1"])

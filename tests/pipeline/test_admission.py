@@ -33,7 +33,7 @@ def _no_long_work(monkeypatch):
 
     monkeypatch.setenv("JAXCGW_CACHE", "off")
     monkeypatch.setattr(row_goals, "within", fail)
-    monkeypatch.setattr(follow_up, "follow_up", fail)
+    monkeypatch.setattr(follow_up, "_followed", fail)
 
 
 @pytest.fixture(scope="module")
@@ -84,7 +84,7 @@ def test_tile_refuses_before_it_optimises(tmp_path, capsys):
 
 def test_a_candidate_without_a_false_alarm_is_refused(data):
     with pytest.raises(ValueError, match="false_alarm must be from 0 to 1"):
-        follow_up.check_candidate(cgw.Candidate(cgw.Source(30.0, 1.0, 2.0), 50.0, {}, None), data, DAY)
+        cgw.follow_up(cgw.Candidate(cgw.Source(30.0, 1.0, 2.0), 50.0, {}, None), data, coherence_time=DAY)
 
 
 def test_the_command_checks_every_candidate_before_it_follows_any(tmp_path, capsys):

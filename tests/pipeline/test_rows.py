@@ -266,18 +266,9 @@ def test_a_directed_search_of_an_orbit(coherence_time, tmp_path, capsys, monkeyp
     assert best.source.binary.asini == pytest.approx(1.5, abs=0.003)
 
 
-OPTIMIZERS = {
-    "polyak": optax.polyak_sgd(),
-    "momo": optax.contrib.momo(),
-    "lookahead": optax.lookahead(optax.sgd(0.4), 3, 0.5),
-    "sophia": optax.contrib.sophia(0.1),
-}
-
-
 @pytest.mark.slow
-@pytest.mark.parametrize("name", OPTIMIZERS)
-def test_any_optimizer_climbs(data, found, name):
-    other = in_small_blocks(data, **SUMMED, optimizer=OPTIMIZERS[name])
+def test_an_optimizer_that_asks_for_the_loss_climbs(data, found):
+    other = in_small_blocks(data, **SUMMED, optimizer=optax.polyak_sgd())
     assert other[0].two_f == pytest.approx(found[0].two_f, rel=0.01)
     assert other[0].two_f > 1.02 * other.loudest[:, 1].max()
 

@@ -293,7 +293,7 @@ def test_false_alarm_probability_matches_the_peaks_of_noise(rng):
     """In a search over frequency alone, 2F is the summed power of two white series."""
     noise = rng.normal(size=(1000, 2, 64, 2)).view(complex)[..., 0]
     peaks = (np.abs(np.fft.fft(noise, 1024)) ** 2).sum(axis=1).max(axis=1) / 64
-    chances = Trials.of([64 * np.pi / np.sqrt(3)], 4).false_alarm(peaks)
+    chances = Trials((1, 64 * np.pi / np.sqrt(3)), 4).false_alarm(peaks)
     for level in (0.05, 0.2, 0.5):
         assert np.mean(chances < level) == pytest.approx(level, abs=3 * np.sqrt(level * (1 - level) / 1000))
 

@@ -68,7 +68,6 @@ def first_step(
         DEPTH,
         sizes,
         plan.certified_ff,
-        plan.trials,
         Scope.of(space.space, base, (space.f_min, space.f_max), data),
     )
 

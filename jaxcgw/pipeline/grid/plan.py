@@ -23,7 +23,6 @@ from jaxcgw.model.source import Source
 from jaxcgw.pipeline.first_step import Ranges
 from jaxcgw.pipeline.geometry import observed, with_antenna
 from jaxcgw.pipeline.released import GRID_ANTENNA_METRIC
-from jaxcgw.pipeline.trials import Trials
 
 MAX_SKY_TEMPLATES = 5e6
 MAX_TEMPLATES = 1e15
@@ -47,7 +46,6 @@ class Plan(NamedTuple):
     theta: np.ndarray
     phi: np.ndarray
     certified_ff: float
-    trials: Trials
     fdots: np.ndarray
     grid: FrequencyGrid
     slices: int
@@ -108,16 +106,7 @@ def make_plan(data: Streams, pieces: Pieces, space: Ranges, min_ff: float, bank:
     slices = math.ceil(frequencies / max(_SLICE_BINS, 2 * sweep))
     size = slices * cell * math.ceil(frequencies / (slices * cell))
     grid, fdots = FrequencyGrid(low, (high - low) / (size - 1), size), np.linspace(*space.fdot, spindowns)
-    distinct = Ellipsoid.of(top**2 * geometry.sky, space.region)
-    lengths = (high - low) / geometry.scale[0, 0], (space.fdot[1] - space.fdot[0]) / geometry.scale[-1, -1]
-    trials = Trials.of(
-        lengths[:1],
-        4 * segments,
-        lengths[1],
-        with_antenna(sky).area(),
-        with_antenna(distinct).area(),
-    )
-    return Plan(space, segments, theta, phi, certified_ff, trials, fdots, grid, slices, cell)
+    return Plan(space, segments, theta, phi, certified_ff, fdots, grid, slices, cell)
 
 
 def _frequency_reach(steady: Separated, geometry: Separated, f0: float, radius: float, fdots: float) -> float:

@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 from operator import itemgetter
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +16,7 @@ from jaxcgw.geometry.nodes import Nodes
 from jaxcgw.model.source import Source
 from jaxcgw.numerics.padding import rounded_size
 from jaxcgw.numerics.sharding import replicate
+from jaxcgw.pipeline.maxima import Leaders, Loudest
 from jaxcgw.pipeline.rows import kernels
 from jaxcgw.pipeline.rows.bands import Reception, ResampledBand
 from jaxcgw.pipeline.rows.kernels import Chunks, Columns, Setup, Shifts
@@ -29,20 +29,12 @@ CACHE_BYTES = 384 * 2**20
 _POINTS_AT_ONCE = 2**16
 """Of transforms that are taken together: about as many as a CPU's cache holds."""
 _ROWS_A_CALL, _COHERENT_ROWS_A_CALL = 64, 256
-_SUMS_A_CALL = 2048
+_SUMS_A_CALL, _VALUES_A_CALL = 2048, 2**21
 _LONGEST_CHUNK = 2048
 _MOST_DRIFT = 0.1
 """Steps that a fine row may drift from its coarse rows, from the middle of a chunk to its end."""
 _FREQUENCY_SHARE = 0.6
 """The most of a segment's mismatch that rounding to a coarse frequency may take."""
-
-
-class Loudest(NamedTuple):
-    """The loudest template in each of some slots."""
-
-    slot: Int[np.ndarray, " slots"]
-    statistic: Float[np.ndarray, " slots"]
-    template: Int[np.ndarray, " slots"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,8 +56,13 @@ class Searcher:
     mismatch: float
     _spare: threading.local = field(default_factory=threading.local)
 
-    def search(self, numbers: Int[np.ndarray, " rows"], slices: list[tuple[int, int]]) -> list[Loudest]:
-        """The numbered rows, in consecutive slices. A coherent search takes one slice at a time."""
+    def search(
+        self, numbers: Int[np.ndarray, " rows"], slices: list[tuple[int, int]], leaders: Leaders | None
+    ) -> list[Loudest]:
+        """The numbered rows, in consecutive slices. A coherent search takes one slice at a time.
+
+        Every sum of segments is also offered to `leaders`.
+        """
         strips = {first: self.strips.strip(numbers, (first, end)) for first, end in slices}
         strips = {first: strip for first, strip in strips.items() if (strip.end > strip.first).any()}
         if not strips:
@@ -73,7 +70,9 @@ class Searcher:
         used = [strip.take(strip.end > strip.first) for strip in strips.values()]
         band = ResampledBand.of(self.reception, used, self.strips.step, self.width)
         keys: dict[int, np.ndarray] = {}
-        for first, part in self._sums(strips, band) if self.segments else self._coherent(strips, band):
+        for first, part in (
+            self._sums(strips, band, leaders) if self.segments else self._coherent(strips, band)
+        ):
             keys[first] = np.maximum(keys.get(first, 0), np.asarray(part))
         found = []
         for first, (columns, statistic, row) in zip(keys, map(kernels.from_keys, keys.values()), strict=True):
@@ -110,7 +109,9 @@ class Searcher:
     def _radius(self, segment: Nodes) -> float:
         return math.sqrt(self.mismatch - (resolution(segment) * self.strips.step / (2 * self._copies)) ** 2)
 
-    def _sums(self, strips: dict[int, Strip], band: ResampledBand) -> Iterator[tuple[int, jax.Array]]:
+    def _sums(
+        self, strips: dict[int, Strip], band: ResampledBand, leaders: Leaders | None
+    ) -> Iterator[tuple[int, jax.Array]]:
         segments, step, copies = self.segments or [], self.strips.step, self._copies
         last = strips[max(strips)]
         coarse = [coarse_rows(segment, last.start, self._radius(segment)) for segment in segments]
@@ -145,7 +146,7 @@ class Searcher:
                     received = frequencies[rows] + change[:, :1] * dopplers[rows] + change[:, 1:] @ slopes
                     rate = dopplers[rows] * (strip.step[rows] / step)[:, None]
                     shifts = Shifts(base[live], (received - band.low) / step, rate)  # pyright: ignore[reportArgumentType]
-                    for keys in self._add_up(table, width, shifts, _columns(strip, rows)):
+                    for keys in self._add_up(table, width, shifts, strip, rows, leaders):
                         yield slot, keys
         self._spare.table = table
 
@@ -157,14 +158,43 @@ class Searcher:
         del table
         return replicate(jnp.zeros(shape, np.float32), self.setup.mesh)
 
-    def _add_up(self, table: jax.Array, width: int, shifts: Shifts, own: Columns) -> Iterator[jax.Array]:
+    def _add_up(
+        self,
+        table: jax.Array,
+        width: int,
+        shifts: Shifts,
+        strip: Strip,
+        rows: np.ndarray,
+        leaders: Leaders | None,
+    ) -> Iterator[jax.Array]:
         """The keys of some fine rows, from a table of coarse rows of this width."""
+        own = _columns(strip, rows)
         steady = 2 ** int(math.log2(2 * _MOST_DRIFT / (np.abs(shifts.rate - 1).max() + 1e-12)))
         columns = max(self.columns, int(own.end.max()))
         count = int(-(-columns // np.clip(steady, 16, _LONGEST_CHUNK)))
         chunks = Chunks(count, rounded_size(columns / count), width, self._copies)
-        for _, _, work in self._calls((shifts, own), len(own.row), _SUMS_A_CALL, 1):
-            yield kernels.loudest_sums(table, work, chunks, self.setup)
+        most = _SUMS_A_CALL
+        if leaders is not None:
+            most = min(rounded_size(_VALUES_A_CALL / (count * chunks.size)), most)
+        for first, used, work in self._calls((shifts, own), len(rows), most, 1):
+            keys, values = kernels.loudest_sums(table, work, chunks, self.setup, leaders is not None)
+            if leaders is not None:
+                _offer(leaders, np.asarray(values), strip.index[rows[first:]], used)
+            yield keys
+
+
+def _offer(leaders: Leaders, values: np.ndarray, starts: np.ndarray, used: int) -> None:
+    """Offer the values from `loudest_sums`, whose rows begin at these templates or else are padding."""
+    for device, own in enumerate(values):
+        rows = starts[device * used :][:used]
+        own = own[:, : len(rows)]
+
+        def template(index: np.ndarray, rows: np.ndarray = rows, shape: tuple = own.shape) -> np.ndarray:
+            chunk, row, column = np.unravel_index(index, shape)
+            return rows[row] + chunk * shape[-1] + column
+
+        if len(rows):
+            leaders.offer(own, template)
 
 
 def _together(band: ResampledBand) -> int:

@@ -78,9 +78,9 @@ def from_keys(keys: Int[np.ndarray, " columns"]) -> tuple[np.ndarray, np.ndarray
     )
 
 
-def _on_each_device(loop: Callable[[Any, Any, Array], Array], common: Any, work: Any, setup: Setup) -> Array:
-    def local(common: Any, work: Any) -> Array:
-        return loop(common, *jax.tree.map(lambda leaf: leaf[0], work))[None]
+def _on_each_device(loop: Callable[[Any, Any, Array], Any], common: Any, work: Any, setup: Setup) -> Any:
+    def local(common: Any, work: Any) -> Any:
+        return jax.tree.map(lambda leaf: leaf[None], loop(common, *jax.tree.map(lambda leaf: leaf[0], work)))
 
     return share_out(local, common, work, setup.mesh)
 
@@ -154,14 +154,19 @@ class Chunks(NamedTuple):
     copies: int
 
 
-@jit(2, 3, serial=True)
-def loudest_sums(table: Array, work: Any, chunks: Chunks, setup: Setup) -> Int[Array, " columns"]:
-    """The largest key in each column, for work of (`Shifts`, `Columns`) on a table of coarse rows."""
+@jit(2, 3, 4, serial=True)
+def loudest_sums(
+    table: Array, work: Any, chunks: Chunks, setup: Setup, every: bool
+) -> tuple[Int[Array, " columns"], Float[Array, "devices chunks rows size"]]:
+    """The largest key in each column, for work of (`Shifts`, `Columns`) on a table of coarse rows.
 
-    def loop(table: Array, items: Any, count: Array) -> Array:
+    If asked, also `every` template's statistic, or zero where there is none. Otherwise that has no rows.
+    """
+
+    def loop(table: Array, items: Any, count: Array) -> tuple[Array, Array]:
         shifts, own = jax.tree.map(lambda leaf: leaf[:, 0], items)
 
-        def one_chunk(first: Array) -> Array:
+        def one_chunk(first: Array) -> tuple[Array, Array]:
             middle = first + (chunks.size - 1) / 2
             fine = jnp.round(chunks.copies * (shifts.offset + shifts.rate * middle - (middle - first)))
             whole, copy = jnp.divmod(fine.astype(np.int32), chunks.copies)
@@ -170,7 +175,7 @@ def loudest_sums(table: Array, work: Any, chunks: Chunks, setup: Setup) -> Int[A
                 first + jnp.arange(chunks.size, dtype=np.int32),
             )
 
-            def add_row(row: Array, best: Array) -> Array:
+            def add_row(row: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
                 def add_segment(total: Array, start: Array) -> tuple[Array, None]:
                     return total + lax.dynamic_slice_in_dim(
                         table, start, chunks.size, axis=1, allow_negative_indices=False
@@ -178,11 +183,21 @@ def loudest_sums(table: Array, work: Any, chunks: Chunks, setup: Setup) -> Int[A
 
                 zero = jnp.zeros((len(table), chunks.size), np.float32)
                 total = lax.scan(add_segment, zero, starts[row], unroll=_SEGMENTS_AT_ONCE)[0]
-                return jnp.maximum(best, _keys(total, columns, _step(own, row), setup))
+                keys, (best, values) = _keys(total, columns, _step(own, row), setup), state
+                if every:
+                    values = values.at[row].set(
+                        lax.bitcast_convert_type((keys >> 32).astype(np.int32), np.float32)
+                    )
+                return jnp.maximum(best, keys), values
 
             needed = jnp.any((own.first < first + chunks.size) & (own.end > first))
-            return lax.fori_loop(0, count * needed, add_row, jnp.zeros(chunks.size, np.int64))
+            nothing = (
+                jnp.zeros(chunks.size, np.int64),
+                jnp.zeros((every * len(own.row), chunks.size), np.float32),
+            )
+            return lax.fori_loop(0, count * needed, add_row, nothing)
 
-        return lax.map(one_chunk, chunks.size * jnp.arange(chunks.count, dtype=np.int32)).ravel()
+        return lax.map(one_chunk, chunks.size * jnp.arange(chunks.count, dtype=np.int32))
 
-    return _on_each_device(loop, table, work, setup).max(axis=0)
+    keys, values = _on_each_device(loop, table, work, setup)
+    return keys.max(axis=0).ravel(), values

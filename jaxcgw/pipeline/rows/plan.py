@@ -3,7 +3,6 @@
 import math
 import warnings
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 
 import jax
@@ -17,34 +16,30 @@ from jaxcgw.data.prepared import Data
 from jaxcgw.data.streams import Streams
 from jaxcgw.detection.line_robust import LineRobust
 from jaxcgw.geometry.box import Box
-from jaxcgw.geometry.chart import LocalMetric, Separated
-from jaxcgw.geometry.ellipsoid import Ellipsoid
 from jaxcgw.geometry.embedding import Embedding
-from jaxcgw.geometry.linear_phase import linear_metric, shifted
-from jaxcgw.geometry.nodes import Nodes
+from jaxcgw.geometry.linear_phase import shifted
 from jaxcgw.geometry.sky import ff_within
-from jaxcgw.geometry.space import Space, bounds_of, patch_in, spin_order
+from jaxcgw.geometry.space import Space, bounds_of, patch_in
 from jaxcgw.model.band import check_resolved
 from jaxcgw.model.binary import peak_speed
 from jaxcgw.model.observation import Network, Observation, detectors
 from jaxcgw.model.source import Source
 from jaxcgw.pipeline.checkpoint import digest
 from jaxcgw.pipeline.first_step import FirstStep, Loud, Ranges
-from jaxcgw.pipeline.geometry import observed, with_antenna
+from jaxcgw.pipeline.geometry import observed
+from jaxcgw.pipeline.refinement import SEEDS
 from jaxcgw.pipeline.released import released_lattice
 from jaxcgw.pipeline.rows.bands import Reception
 from jaxcgw.pipeline.rows.blocks import Searcher
 from jaxcgw.pipeline.rows.kernels import Setup
-from jaxcgw.pipeline.rows.run import Maxima, Schedule
+from jaxcgw.pipeline.rows.run import Schedule
 from jaxcgw.pipeline.rows.segments import LONGEST_GROUP, segment_nodes
 from jaxcgw.pipeline.rows.strips import Strips
 from jaxcgw.pipeline.scope import Scope
-from jaxcgw.pipeline.trials import Trials
 from jaxcgw.support.files import PathLike
 
 MAX_TEMPLATES = 1e15
 
-SEEDS = 8
 _COHERENT_SECONDS, _SUMMED_SECONDS = 3e-8, 7e-10
 """What a template costs a core: a coherent one, and a semi-coherent one for each segment."""
 _WORTH_OPTIMISING = 3600.0
@@ -53,9 +48,6 @@ _LOW_EFFORT, _LOW_SAVING = 0.05, 0.1
 _LOW_SECONDS, _STACK_SECONDS = 2.0, 0.01
 """A low effort saves about a tenth of the search, and takes two seconds and a little for each stack."""
 _COARSER_DATA = 1.1
-_PARTS_A_POINT = 8
-"""In the plot of the statistic across the band."""
-_PLACES_A_PART, _MOST_PARTS, _LOUDEST = 4, 2**17, 4096
 _OVERHANG = 1.5
 
 
@@ -101,6 +93,7 @@ def first_step(
     band: tuple[float, float],
     mismatch: float,
     robust: LineRobust | None,
+    follow: int | None,
     checkpoint: PathLike | None,
     request: str,
     optimised: bool,
@@ -135,47 +128,27 @@ def first_step(
             segments = segment_nodes(
                 data, coherence_time, min(LONGEST_GROUP, period / 6, 0.25 / (spread or 1e-9))
             )
-        owners = robust and tuple(data.detectors.index(stream.detector) for stream in data.streams)
         searcher = Searcher(
             strips,
             reception,
-            Setup(mesh, robust, owners),
+            Setup(mesh, robust, robust and data.owners),
             schedule.columns,
             schedule.width,
             segments,
             mismatch,
         )
-        job = "" if checkpoint is None else digest(given, _settings(tiling, band, schedule, mismatch, robust))
-        maxima = schedule.empty(job)
+        settings = _settings(tiling, band, schedule, mismatch, robust) + [follow] * bool(follow)
+        maxima = schedule.empty("" if checkpoint is None else digest(given, settings), follow)
         path = maxima.usable(checkpoint, request) if optimised else checkpoint
         maxima = maxima.resumed(path, request)
         maxima.follow(schedule.run(searcher, maxima), schedule.total, path, tell)
+        return maxima.standing_out(tiling, path)
 
-        return standing_out(maxima, tiling)
-
-    box, trials = box_and_trials(pieces, tiling, band, rows_in(tiling).embedding.base)
+    box = box_of(tiling, band, rows_in(tiling).embedding.base)
     templates = (len(strips), 1, round(strips.templates / len(strips)))
     bound = ff_within(math.sqrt(tiling.mismatch), "frequency")
     scope = Scope.of(tiling.space, rows_in(tiling).embedding.base, band, data)
-    return FirstStep(run, coherence_time, corners, box, SEEDS, templates, bound, trials, scope)
-
-
-def standing_out(maxima: Maxima, tiling: Tiling | Source) -> Loud:
-    """The loudest template in each part of the band, and the loudest of all wherever they lie.
-
-    Peaks far apart on the sky may be received at nearly one frequency, and the highest need not have the
-    loudest template. So near a loud signal every place counts.
-    """
-    statistic, index = (part[maxima.statistic >= 0] for part in (maxima.statistic, maxima.template))
-
-    def tops(places: int) -> np.ndarray:
-        return np.lexsort((-statistic, np.arange(len(index)) // places))[::places]
-
-    part = max(_PLACES_A_PART, math.ceil(len(index) / _MOST_PARTS))
-    kept = np.union1d(tops(part), np.argsort(-statistic, kind="stable")[:_LOUDEST])
-    points = tops(part * _PARTS_A_POINT)
-    across = np.column_stack([tiling[index[points]].f0, statistic[points]])
-    return Loud(tiling[index[kept]], statistic[kept].astype(float), across[np.argsort(across[:, 0])])
+    return FirstStep(run, coherence_time, corners, box, SEEDS, templates, bound, scope)
 
 
 def wander(tiling: Tiling, f0: float, begin: float, end: float) -> float:
@@ -211,22 +184,6 @@ def _settings(
     return [band, sizes, mismatch, tiling.coherence_time, robust is None, np.array(sample, np.float32)]
 
 
-def box_and_trials(
-    pieces: Pieces, tiling: Tiling, band: tuple[float, float], base: Source
-) -> tuple[Box, Trials]:
-    """The box that is searched, and its size. The templates are like `base`."""
-    patch, bounds = patch_in(tiling.space), bounds_of(tiling.space) | {"f0": band}
-    box, nodes = Box.of(base, bounds, patch), Nodes.of_data(pieces)
-    metric = linear_metric(nodes, float(pieces.first.epoch if base.ref_time is None else base.ref_time))
-    steady, varied = Separated.of(metric, 1), Separated.of(metric, 1 + ("f1" in bounds))
-    lengths = [np.ptp(bounds[f"f{order}"]) / scale for order, scale in enumerate(np.diag(varied.scale))]
-    skies = [with_antenna(Ellipsoid.of(band[1] ** 2 * one.sky)) for one in (steady, varied)]
-    areas = [0.0 if patch is None else replace(sky, patch=patch).area() for sky in skies]
-    if others := [axis for axis, name in enumerate(bounds) if spin_order(name) not in (0, 1)]:
-        # Each counts for its length, less what the spin, the sky and those before it can stand in for.
-        g = LocalMetric.on(nodes.sampled(), box, box.points(np.full((1, len(box.low)), 0.5))[0]).across
-        order = [axis for axis in range(len(g)) if axis not in others] + others
-        g = (g + np.diag(1 + 1e-12 * np.diag(g)))[np.ix_(order, order)]
-        lengths += list(np.sqrt(np.maximum(np.diag(np.linalg.cholesky(g))[-len(others) :] ** 2 - 1, 0)))
-    spindown = lengths.pop(1) if "f1" in bounds else 0.0
-    return box, Trials.of(lengths, 4 * len(pieces.rows.middle), spindown, *areas)
+def box_of(tiling: Tiling, band: tuple[float, float], base: Source) -> Box:
+    """The box that is searched. The templates are like `base`."""
+    return Box.of(base, bounds_of(tiling.space) | {"f0": band}, patch_in(tiling.space))

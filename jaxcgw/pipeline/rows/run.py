@@ -1,27 +1,19 @@
 """Going through a tiling block by block, on every core, and keeping each frequency's loudest template."""
 
 import math
-import os
-from collections import deque
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
-from itertools import islice, pairwise
-from typing import NamedTuple, Self, TypeVar
+from collections.abc import Iterator
+from itertools import pairwise
+from typing import NamedTuple, Self
 
-import jax
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Int
 
 from jaxcgw.detection.refusal import too_narrow
-from jaxcgw.pipeline.checkpoint import Checkpointed
+from jaxcgw.numerics.sharding import in_order
+from jaxcgw.pipeline.maxima import Leaders, Loudest, Maxima
 from jaxcgw.pipeline.rows.bands import Reception
-from jaxcgw.pipeline.rows.blocks import Loudest, Searcher
+from jaxcgw.pipeline.rows.blocks import Searcher
 from jaxcgw.pipeline.rows.strips import Strips
-from jaxcgw.support.backend import on_cpu
-
-MOST_THREADS = 4
-"""Each holds a cache of its own. On more cores, run several jobs or make each core a device."""
 
 _SLICE_COLUMNS = 2**15
 """Longer transforms fall out of the cache."""
@@ -35,27 +27,6 @@ _MOST_PLACES = 2**20
 _SAMPLED_ROWS, _SAMPLED_RUNS = 4096, 32
 _UNSAMPLED = 0.1
 """The share of the band that the rows sweep by which a sample of them may fall short at either end."""
-
-_Result = TypeVar("_Result")
-
-
-@dataclass
-class Maxima(Checkpointed, version=2, statistic="real places", template="whole places"):
-    """The loudest template so far at each place in the band, or a statistic of -1 if there is none.
-
-    A line or a loud signal fills only its own places, and hides no other.
-    """
-
-    statistic: Float[np.ndarray, " places"]
-    template: Int[np.ndarray, " places"]
-
-    def add(self, found: Loudest, place: Int[np.ndarray, " slots"]) -> None:
-        """Take in some templates. The earlier wins a tie."""
-        order = np.argsort(-found.statistic, kind="stable")
-        place, first = np.unique(place[order], return_index=True)
-        better = found.statistic[order[first]] > self.statistic[place]
-        self.statistic[place[better]] = found.statistic[order[first[better]]]
-        self.template[place[better]] = found.template[order[first[better]]]
 
 
 class Schedule(NamedTuple):
@@ -137,24 +108,22 @@ class Schedule(NamedTuple):
     def _place_slots(self) -> int:
         return math.ceil(np.ptp(self.strips.slots) / _MOST_PLACES)
 
-    def empty(self, job: str) -> Maxima:
+    def empty(self, job: str, follow: int | None) -> Maxima:
         """The maxima before any work."""
         places = math.ceil(np.ptp(self.strips.slots) / self._place_slots)
-        return Maxima(job, 0, np.full(places, -1, np.float32), np.zeros(places, np.int64))
+        return Maxima.empty(job, np.zeros(places, np.int64), follow)
 
     def run(self, searcher: Searcher, maxima: Maxima) -> Iterator[None]:
         """Bring `maxima` from wherever it has got to up to the end, pausing after each block."""
 
-        def search(block: int) -> list[Loudest]:
-            with jax.enable_x64(True):  # the caller may have set it for its own thread alone
-                return searcher.search(*self.block(block))
+        def search(block: int) -> tuple[list[Loudest], Leaders | None]:
+            leaders = maxima.rivals()
+            return searcher.search(*self.block(block), leaders), leaders
 
-        threaded = searcher.setup.mesh is None and on_cpu()
-        for results in _in_order(
-            search, range(maxima.done, self.total), min(_cores(), MOST_THREADS) if threaded else 1
-        ):
+        for results, leaders in in_order(search, range(maxima.done, self.total), searcher.setup.mesh):
             for found in results:
                 maxima.add(found, (found.slot - self.strips.slots[0]) // self._place_slots)
+            maxima.admit(leaders)
             maxima.done += 1
             yield
 
@@ -162,23 +131,3 @@ class Schedule(NamedTuple):
 def _sample(items: range, most: int) -> Int[np.ndarray, " sample"]:
     """Evenly spaced items, the first and the last among them."""
     return items.start + items.step * np.linspace(0, len(items) - 1, min(most, len(items))).astype(int)
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def _in_order(work: Callable[[int], _Result], items: range, threads: int) -> Iterator[_Result]:
-    """`map`, on several threads that never run far ahead."""
-    if min(threads, len(items)) <= 1:
-        yield from map(work, items)
-        return
-    pool, waiting = ThreadPoolExecutor(threads), iter(items)
-    try:
-        running = deque(pool.submit(work, item) for item in islice(waiting, 2 * threads))
-        while running:
-            result = running.popleft().result()
-            running.extend(pool.submit(work, item) for item in islice(waiting, 1))
-            yield result
-    finally:
-        pool.shutdown(wait=False, cancel_futures=True)

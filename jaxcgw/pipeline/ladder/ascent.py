@@ -1,0 +1,257 @@
+"""Carrying a population of templates from rung to rung.
+
+A rung doubles the coherence time, and takes two steps. In each, a template gives way to its loudest child, in
+a wide patch and then in a narrow one. Twins are merged, and the louder half goes on.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh
+from jaxtyping import Float, Int
+
+from jaxcgw.detection.line_robust import LineRobust
+from jaxcgw.detection.scan import Scanner
+from jaxcgw.geometry.box import Box
+from jaxcgw.geometry.chart import Chart, LocalMetric
+from jaxcgw.geometry.space import spin_order
+from jaxcgw.model.source import Source
+from jaxcgw.numerics.padding import padded
+from jaxcgw.numerics.sharding import in_order, replicate
+from jaxcgw.pipeline.ladder.children import DIRECTIONS_AT_ONCE, LANES, Brood, Family, loudest_children, shells
+from jaxcgw.pipeline.ladder.timing import Timing
+from jaxcgw.support.backend import jit, within_cache
+from jaxcgw.support.progress import Reporter
+from jaxcgw.support.types import AnyArray
+
+_Points = Float[np.ndarray, "templates dimensions"]
+
+
+class _Patch(NamedTuple):
+    """The spacing of some children in radians of r.m.s. phase, and how many spacings out they reach."""
+
+    spacing: float
+    radius: float
+
+
+REACH = 8.0
+"""How far from a candidate its follow-up may go, in radians of r.m.s. phase on the first rung."""
+
+_PATCHES = (_Patch(0.9, 2.0), _Patch(0.45, 1.0))
+_FEWEST, _PARTS = 32, 32
+_TWINS = 0.5
+"""The side of the cells, in radians of r.m.s. phase, in each of which one template is kept."""
+_MOST_CHARTS, _CALLS_A_CHART = 16, 8
+_SPREADS = (0.03, 0.6)
+"""The scatter of the templates that fill a small population, for a loud signal and for a faint one."""
+
+
+class Cohort(NamedTuple):
+    """The templates that are left after so many steps, loudest first.
+
+    Attributes:
+        step: The next step, counted from the first rung's first.
+        tracks: Each one's ancestor on every rung so far, as a point of the box. It is itself the last.
+        score: Standard deviations above the mean of noise.
+        survivors: How many templates each rung so far passed on.
+    """
+
+    step: int
+    tracks: Float[np.ndarray, "templates rungs dimensions"]
+    score: Float[np.ndarray, " templates"]
+    survivors: Int[np.ndarray, " rungs"]
+
+    @classmethod
+    def of(cls, points: _Points, searched: bool = False) -> Self:
+        """At the foot of the ladder. Points that a search has ranked have had the first rung."""
+        return cls(searched * len(_PATCHES), points[:, None], np.zeros(len(points)), np.array([len(points)]))
+
+
+class Ladder:
+    """The ascent of templates in a box.
+
+    Args:
+        timing: The data and the rungs.
+        box: The ranges.
+        like: A batch of templates that change as fast as any in the box.
+        robust: Whether to discount what a line in one detector would explain.
+        seed: Of the templates that fill a small population.
+        mesh: A checked mesh, whose devices share the templates.
+    """
+
+    def __init__(
+        self, timing: Timing, box: Box, like: Source, robust: bool, seed: int, mesh: Mesh | None
+    ) -> None:
+        self.timing, self.box, self.mesh, self._seed = timing, box, mesh, seed
+        self.scanner, network = Scanner.of(like, timing.data), timing.data._network
+        self._spans, self._slots = timing.spans(self.scanner, box)
+        self._owners = network.owners if robust else None
+        # Children in the frequency and its next derivatives share a matrix. Others are demodulated afresh.
+        self._orders = next((k for k, name in enumerate(box.names) if spin_order(name) != k), len(box.names))
+        self._others = slice(self._orders, len(box.names))
+        self.least = max(LANES // len(shells(len(box.names) - self._orders, _PATCHES[0].radius)), _FEWEST)
+
+    def metric(self, rung: int, point: np.ndarray) -> LocalMetric:
+        """The metric at a point of the box."""
+        return LocalMetric.on(self.timing.nodes(rung), self.box, point)
+
+    def around(
+        self, rung: int, points: _Points, spreads: tuple[float, float], count: int
+    ) -> tuple[_Points, np.ndarray]:
+        """So many random points about some others, the first of them likeliest; and whose each is."""
+        rng, chart = np.random.default_rng([self._seed, rung]), self.metric(rung, points[0]).chart()
+        shares, shape = np.arange(1.0, len(points) + 1) ** -0.5, (math.ceil(count / LANES), LANES)
+        parents = rng.choice(len(points), shape, p=shares / shares.sum())
+        scatter = spreads[0] * (spreads[1] / spreads[0]) ** rng.random((*shape, 1))
+        steps = scatter * rng.standard_normal((*shape, chart.size))
+        drawn = np.concatenate([_moved(chart, *call) for call in zip(points[parents], steps, strict=True)])
+        return np.clip(drawn[:count], self.box.low, self.box.high), parents.ravel()[:count]
+
+    def climb(
+        self,
+        start: Cohort,
+        least: int,
+        tell: Reporter,
+        save: Callable[[Cohort], object] = lambda _: None,
+        near: Chart | None = None,
+    ) -> Cohort:
+        """The population on the last rung. No cut leaves fewer than `least`, but twins are always merged.
+
+        `save` is called after each step. Templates beyond `REACH` of the origin of `near` are dropped.
+        """
+        now, least = start, max(least, self.least)
+        for number in range(start.step, len(self.timing.lengths) * len(_PATCHES)):
+            rung, index = divmod(number, len(_PATCHES))
+            if rung and not index:
+                tell(self.timing.stage(rung), 0.0)
+                now = self._raised(now, rung, least)
+            points, score = np.empty_like(now.tracks[:, -1]), np.empty(len(now.tracks))
+            for done, part, children, values in self._step(rung, _PATCHES[index], now.tracks[:, -1]):
+                points[part], score[part] = children, values
+                tell(self.timing.stage(rung), (index + done) / len(_PATCHES))
+            if near is not None:
+                # If all have gone too far, the nearest stays.
+                distance = near.mismatch(points)
+                score[distance > max(REACH**2, distance[np.isfinite(score)].min(initial=np.inf))] = -np.inf
+            if not np.isfinite(score).any():
+                raise ValueError("no template has a 2F: they leave the data's band, or miss the data")
+            kept = _survivors(score, self._parts(points), max(len(score) // 2, least))
+            tracks = np.concatenate([now.tracks[kept, :-1], points[kept, None]], axis=1)
+            save(now := Cohort(number + 1, tracks, score[kept], np.append(now.survivors[:-1], len(kept))))
+        return now
+
+    def _parts(self, points: _Points) -> Int[np.ndarray, " templates"]:
+        """The part of the band that each lies in."""
+        if not self._orders:
+            return np.zeros(len(points), int)
+        return np.searchsorted(np.linspace(self.box.low[0], self.box.high[0], _PARTS + 1)[1:-1], points[:, 0])
+
+    def _raised(self, now: Cohort, rung: int, least: int) -> Cohort:
+        """The population at the start of a rung."""
+        tracks = np.concatenate([now.tracks, now.tracks[:, -1:]], axis=1)
+        if len(tracks) <= least:
+            # Half of a small population is new, since a child may have gone to a peak of the noise.
+            tracks = tracks[_survivors(now.score, self._parts(tracks[:, -1]), least // 2)]
+            points, parents = self.around(rung - 1, tracks[:, -1], _SPREADS, least - len(tracks))
+            tracks = np.concatenate([tracks, tracks[parents]])
+            tracks[-len(points) :, -1] = points
+        return now._replace(tracks=tracks, survivors=np.append(now.survivors, 0))
+
+    def _step(
+        self, rung: int, patch: _Patch, points: _Points
+    ) -> Iterator[tuple[float, np.ndarray, _Points, np.ndarray]]:
+        """Part by part: the share done, the points' numbers, their loudest children, and those scores."""
+        others = patch.spacing * shells(self._others.stop - self._orders, patch.radius)
+        count = min(math.ceil(len(points) * len(others) / (_CALLS_A_CHART * LANES)), _MOST_CHARTS)
+        # Templates of like frequency share a chart, and read the same part of the table.
+        for done, part in enumerate(np.array_split(np.argsort(points[:, 0], kind="stable"), count), 1):
+            metric = self.metric(rung, points[part.min()])
+            chart = metric.chart()
+            steps = padded(others @ chart.scale[:, self._others].T, len(others), points.shape[1])
+            children, score = self._children(self._brood(rung, patch, metric), points[part], steps)
+            yield done / count, part, children, _without_twins(chart.coordinates(children), score)
+
+    def _children(self, brood: Brood, points: _Points, steps: _Points) -> tuple[_Points, np.ndarray]:
+        """Each point's loudest child in a brood, after any of some steps in the other parameters."""
+        shape = 1 if self.mesh is None else self.mesh.size, within_cache(LANES)
+        count, brood, family, own = (
+            len(points) * len(steps),
+            replicate(brood, self.mesh),
+            self._family,
+            self._others,
+        )
+
+        def call(first: int) -> tuple[np.ndarray, np.ndarray]:
+            parent, step = np.divmod(np.minimum(first + np.arange(math.prod(shape)), count - 1), len(steps))
+            tried = points[parent] + steps[step]
+            # A value past the range of an orbit or a modulation may have no meaning.
+            tried[:, own] = np.clip(tried[:, own], self.box.low[own], self.box.high[own])
+            tried = replicate(tried.reshape(*shape, -1), self.mesh)
+            children, score = jax.device_get(loudest_children(family, brood, tried, self._owners, self.mesh))
+            return np.concatenate(children), score.ravel()
+
+        calls = in_order(call, range(0, count, math.prod(shape)), self.mesh)
+        children, score = (np.concatenate(parts)[:count] for parts in zip(*calls, strict=True))
+        best = score.reshape(len(points), -1).argmax(axis=1) + len(steps) * np.arange(len(points))
+        return children[best], score[best]
+
+    @cached_property
+    def _family(self) -> Family:
+        return replicate(jax.device_put(Family(self.scanner, self.box, self._spans)), self.mesh)
+
+    def _brood(self, rung: int, patch: _Patch, metric: LocalMetric) -> Brood:
+        chart, size, widest = metric.holding(self._orders).chart(), len(self._spans.time), _PATCHES[0].radius
+        # Every step has the shapes of the widest, so that one compilation serves. Padding repeats the parent.
+        spins = padded(shells(self._orders, patch.radius), len(shells(self._orders, widest)))
+        sky, groups = np.zeros((1, 1, 2)), 1
+        if chart.sky is not None:
+            groups, most = (math.ceil(len(shells(2, r)) / DIRECTIONS_AT_ONCE) for r in (patch.radius, widest))
+            sky = padded(shells(2, patch.radius), most * DIRECTIONS_AT_ONCE).reshape(most, -1, 2)
+        slots = self._slots // self.timing.multiples[rung]
+        _, first, segment = np.unique(slots, return_index=True, return_inverse=True)
+        return Brood(
+            chart,
+            patch.spacing * spins @ chart.scale.T,
+            patch.spacing * sky,
+            np.int32(groups),
+            patch.spacing * metric.spread,
+            padded(segment, size).astype(np.int32),
+            np.append(first, np.full(size - len(first), len(segment))).astype(np.int32),
+            np.int32(len(first)),
+            LineRobust.of(4 * len(first)).transition,
+        )
+
+
+def _survivors(score: np.ndarray, part: np.ndarray, most: int) -> Int[np.ndarray, " survivors"]:
+    """The loudest of all and of each part of the band, in order. So a loud signal hides no other."""
+    order = np.argsort(-score, kind="stable")[: np.count_nonzero(np.isfinite(score))]
+    by_part, rank = np.argsort(part[order], kind="stable"), np.arange(len(order))
+    sorted_parts = part[order][by_part]
+    rank[by_part] = np.minimum(by_part, _PARTS * (rank - np.searchsorted(sorted_parts, sorted_parts)))
+    return order[np.sort(np.argsort(rank, kind="stable")[:most])]
+
+
+def _without_twins(coordinates: np.ndarray, score: np.ndarray) -> np.ndarray:
+    """The scores, with minus infinity for all but the loudest in each cell."""
+    cells = np.floor(np.nan_to_num(coordinates) / _TWINS).astype(np.int64)
+    keys = cells @ np.random.default_rng(0).integers(2**62, size=cells.shape[1])
+    order = np.argsort(-score, kind="stable")
+    loudest = order[np.unique(keys[order], return_index=True)[1]]
+    kept = np.full(len(score), -np.inf)
+    kept[loudest] = score[loudest]
+    return kept
+
+
+@jit(serial=True, quick=True)
+def _moved(chart: Chart, origins: AnyArray, coordinates: AnyArray) -> Array:
+    def one(origin: Array, coordinates: Array) -> Array:
+        own = chart._replace(origin=origin)
+        return own.moved(own.on_sky(coordinates))
+
+    return jax.vmap(one)(jnp.asarray(origins), jnp.asarray(coordinates))

@@ -1,0 +1,260 @@
+"""The loudest child of each of a batch of templates.
+
+A template's data are demodulated once, into spans that are short beside a segment. Its children differ from
+it so little that they only turn the phase of each span. Those in frequency and spin-down turn every
+template's spans alike, so they are one matrix product. Only those on the sky need their own sines.
+"""
+
+import math
+from functools import cache, partial, reduce
+from itertools import compress, product
+from operator import add, and_, itemgetter
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh
+from jaxtyping import Float, Int
+
+from jaxcgw.banks.starts.a_star import AStar
+from jaxcgw.detection.line_robust import LineRobust
+from jaxcgw.detection.lookup import projections, sums_between
+from jaxcgw.detection.scan import Scanner
+from jaxcgw.geometry.box import Box, triad
+from jaxcgw.geometry.chart import Chart
+from jaxcgw.numerics.elementary import cos_sin, fractional
+from jaxcgw.numerics.sharding import share_out
+from jaxcgw.support.backend import jit, once, unfused, within_cache
+from jaxcgw.support.types import AnyArray
+
+SPANS_AT_ONCE, DIRECTIONS_AT_ONCE = 8, 7
+LANES = 896
+"""Templates times directions that are turned at once: so many stay in a CPU's cache."""
+
+_MOST_CHILDREN = 64
+"""In one lattice, whose last shell is thinned to fit."""
+_KEYS = 512
+"""A power of two above the number of children that are compared at once."""
+
+
+@cache
+def shells(dimensions: int, radius: float) -> Float[np.ndarray, "children dimensions"]:
+    """The points of A_n* within a radius, nearest first. Neighbours are one apart."""
+    if not dimensions:
+        return np.zeros((1, 0))
+    generator = AStar.covering(dimensions, 1.0).generator
+    reach = math.ceil(radius) + (dimensions < 5)
+    points = np.array(list(product(range(-reach, reach + 1), repeat=dimensions))) @ generator.T
+    lengths = np.linalg.norm(points, axis=1) / generator[0, 0]
+    # Rounding and a shuffle make a thinned shell even, and the same on every machine.
+    order = np.random.default_rng(0).permutation(len(points))
+    order = order[np.argsort(lengths[order].round(6), kind="stable")]
+    return points[order[lengths[order] < radius + 1e-6][:_MOST_CHILDREN]] / generator[0, 0]
+
+
+class Spans(NamedTuple):
+    """Short stretches of the data, with `SPANS_AT_ONCE` or more of padding.
+
+    Attributes:
+        runs: As from `Scanner.runs`.
+        used: How many are not padding.
+        time: The mean time of each, since the templates' reference time.
+        position: The detectors' mean position, on the axes of the box.
+    """
+
+    runs: Int[AnyArray, "spans streams 2"]
+    used: np.int32
+    time: Float[AnyArray, " spans"]
+    position: Float[AnyArray, "spans 3"]
+
+
+class Brood(NamedTuple):
+    """The children that one step tries, and the segments in which it judges them.
+
+    Attributes:
+        chart: In the frequency, the spin-downs and the direction.
+        spins: The children's steps in the first two.
+        sky: Their steps across the sky, in the chart's units. The first `groups` are tried.
+        margin: How far past the box a child may lie.
+        segment: That of each span.
+        edges: The first span of each of the `segments`.
+        transition: That of the line-robust statistic.
+    """
+
+    chart: Chart
+    spins: Float[AnyArray, "children orders"]
+    sky: Float[AnyArray, "groups directions 2"]
+    groups: np.int32
+    margin: Float[AnyArray, " dimensions"]
+    segment: Int[AnyArray, " spans"]
+    edges: Int[AnyArray, " spans"]
+    segments: np.int32
+    transition: float
+
+
+class Family(NamedTuple):
+    """What every step of a ladder shares."""
+
+    scanner: Scanner
+    box: Box
+    spans: Spans
+
+
+@jit(3, 4, serial=True)
+def loudest_children(
+    family: Family,
+    brood: Brood,
+    points: Float[AnyArray, "devices templates dimensions"],
+    owners: tuple[int, ...] | None,
+    mesh: Mesh | None,
+) -> tuple[Float[Array, "devices templates dimensions"], Float[Array, "devices templates"]]:
+    """Each point's loudest child, and how many standard deviations its 2F lies above the mean of noise.
+
+    With `owners`, which numbers each stream's detector, what a line would explain is first taken off.
+    """
+
+    def local(common: tuple[Family, Brood], points: Array) -> tuple[Array, Array]:
+        return jax.tree.map(itemgetter(None), _loudest(*common, points[0], owners))
+
+    return share_out(local, (family, brood), points, mesh)
+
+
+def _loudest(
+    family: Family, brood: Brood, points: Array, owners: tuple[int, ...] | None
+) -> tuple[Array, Array]:
+    (_, box, spans), (count, orders) = family, brood.spins.shape
+    exponents = np.arange(1, orders + 1)
+    powers = spans.time[:, None] ** exponents[None] / np.cumprod(exponents)[None]
+    cos, sin = (part.astype(np.float32) for part in cos_sin(brood.spins @ powers.T))
+    turns = jnp.concatenate([jnp.stack([cos, sin], axis=2), jnp.stack([-sin, cos], axis=2)])
+    features = jnp.column_stack([powers, spans.position, spans.position * spans.time[:, None]])
+    steps = jnp.pad(brood.spins, ((0, 0), (0, points.shape[1] - orders)))
+    sums, group = _demodulated(family, points, owners is not None), brood.sky.shape[1]
+    size = min(within_cache(LANES // group), len(points))
+
+    def of_some(first: Array) -> tuple[Array, Array]:
+        some = lax.dynamic_slice_in_dim(points, first, size)
+        blends, live, penalty = _normalised(
+            lax.dynamic_slice_in_dim(sums, first, size, axis=3), brood, owners
+        )
+        low, high = (
+            jnp.minimum((box.low - brood.margin)[None], some).T,
+            jnp.maximum((box.high + brood.margin)[None], some).T,
+        )
+
+        def try_directions(index: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
+            children, change = _across_sky(box, brood.chart, orders, jnp.asarray(brood.sky)[index], some)
+            two_f, tried = (
+                _powers(blends, turns, features, change, brood),
+                children[:, None] + steps.T[..., None, None],
+            )
+            inside = reduce(and_, (tried >= low[:, None, None]) & (tried <= high[:, None, None]))
+            # The low bits of a positive float carry a child's number through a maximum.
+            bits = lax.bitcast_convert_type(jnp.where(inside, two_f, 0.0), np.int32).reshape(-1, size)
+            key = jnp.max(bits & -_KEYS | jnp.arange(count * group, dtype=np.int32)[:, None], axis=0)
+            spin, direction = jnp.divmod(key % _KEYS, group)
+            child = children[:, direction, jnp.arange(size)].T + steps[spin]
+            return jnp.where((key > best[1])[:, None], child, best[0]), jnp.maximum(key, best[1])
+
+        child, key = lax.fori_loop(
+            np.int32(0), brood.groups, try_directions, (some, jnp.zeros(size, np.int32))
+        )
+        two_f = lax.bitcast_convert_type(key & -_KEYS, np.float32)
+        return child, jnp.where(two_f > 0, (two_f - penalty - 4 * live) / jnp.sqrt(8.0 * live), -jnp.inf)
+
+    children, score = lax.map(of_some, jnp.arange(0, len(points), size))
+    return children.reshape(points.shape), score.ravel()
+
+
+def _normalised(
+    sums: Float[Array, "spans streams 7 templates"], brood: Brood, owners: tuple[int, ...] | None
+) -> tuple[tuple[Array, Array], Array, Array | float]:
+    """Each span's share in the two blends whose powers make its segment's 2F; and the same times -i.
+
+    Also how many segments hold data while the source is on, and what a line would explain of 2F.
+    """
+    in_segments = partial(jax.ops.segment_sum, segment_ids=brood.segment, num_segments=len(sums))
+    streams, penalty = list(sums.swapaxes(0, 1)), 0.0
+    if owners is not None:
+        own = (reduce(add, compress(streams, np.equal(owners, one))) for one in range(max(owners) + 1))
+        each = [projections(in_segments(one).swapaxes(0, 1)).two_f.sum(axis=0) for one in own]
+        penalty = -LineRobust(brood.transition).discounted(jnp.stack([0 * each[0], *each]))
+    network = reduce(add, streams)
+    gram = in_segments(network[:, 4:])
+    u, v = projections([*network.swapaxes(0, 1)[:4], *gram[brood.segment].swapaxes(0, 1)]).normalised
+    parts = once((u.real, v.real, u.imag, v.imag))
+    blends = (jnp.stack(four, axis=1) for four in (parts, (*parts[2:], -parts[0], -parts[1])))
+    return (next(blends), next(blends)), jnp.sum(gram[:, 0] + gram[:, 1] > 0, axis=0), penalty
+
+
+def _demodulated(family: Family, points: Array, apart: bool) -> Float[Array, "spans streams 7 templates"]:
+    """The sums in each span: of all the streams, or of each `apart`."""
+    scanner, box, spans = family
+    templates = scanner.coefficients(jax.vmap(box.source)(points))
+    runs = jnp.asarray(spans.runs)[:, :, None] if apart else jnp.asarray(spans.runs)[:, None]
+
+    def add_span(index: Array, sums: Array) -> Array:
+        return sums.at[index].set(
+            lax.map(lambda own: sums_between(templates, scanner.table, own)[:7], runs[index])
+        )
+
+    return lax.fori_loop(0, spans.used, add_span, jnp.zeros((*runs.shape[:2], 7, len(points)), np.float32))
+
+
+def _across_sky(
+    box: Box, chart: Chart, orders: int, steps: Float[Array, "directions 2"], points: Array
+) -> tuple[
+    Float[Array, "dimensions directions templates"], Float[Array, "features directions templates"] | None
+]:
+    """The children on the sky, and what each adds to the coefficients of the phase's features."""
+    if box.frame is None:
+        return points.T[:, None], None
+    moving, fixed = np.r_[:orders, -2, -1], (box.base.f0, *box.base.spindown, 0.0)
+
+    def coefficients(point: Array) -> Array:
+        rates = [point[order] if order < orders else fixed[order] for order in (0, 1)]
+        return jnp.concatenate([point[:orders], *(rate * triad(point)[0] for rate in rates)])
+
+    def child(point: Array, step: Array) -> tuple[Array, Array]:
+        own = chart._replace(origin=point[moving])
+        moved = jnp.where((step == 0).all(), point, point.at[moving].set(own.moved(own.across_sky(step))))
+        return moved, coefficients(moved) - coefficients(point)
+
+    return jax.vmap(jax.vmap(child, (0, None), -1), (None, 0), 1)(points, steps)
+
+
+def _powers(
+    blends: tuple[Array, Array], turns: Array, features: Array, change: Array | None, brood: Brood
+) -> Float[Array, "children directions templates"]:
+    """2F of the children in frequency and spin-down, after each `change` of direction."""
+    shape, edges = (len(turns) // 2, brood.sky.shape[1], blends[0].shape[-1]), jnp.asarray(brood.edges)
+
+    def add_segment(index: Array, two_f: Array) -> Array:
+        def add_spans(block: Array, sums: Array) -> Array:
+            first = edges[index] + block * SPANS_AT_ONCE
+            take = partial(
+                lax.dynamic_slice_in_dim,
+                start_index=first,
+                slice_size=SPANS_AT_ONCE,
+                allow_negative_indices=False,
+            )
+            turned, quarter = (take(part)[:, :, None] for part in blends)
+            if change is not None:
+                cycles = sum(take(features)[:, k, None, None] * change[None, k] for k in range(len(change)))
+                cos, sin = once(cos_sin(once(fractional(cycles).astype(np.float32))[:, None], 4))
+                turned = unfused(index >= 0, lambda own=turned: own * cos + quarter * sin)
+            live = first + jnp.arange(SPANS_AT_ONCE, dtype=np.int32) < edges[index + 1]
+            matrix = (take(turns, axis=1) * live[None, :, None]).reshape(len(turns), -1)
+            return sums + jnp.matmul(matrix, turned.reshape(2 * SPANS_AT_ONCE, -1), precision="highest")
+
+        blocks = (edges[index + 1] - edges[index] + SPANS_AT_ONCE - 1) // SPANS_AT_ONCE
+        sums = lax.fori_loop(
+            np.int32(1), blocks, add_spans, add_spans(jnp.int32(0), jnp.zeros((), np.float32))
+        )
+        parts = sums.reshape(2, shape[0], 2, -1)
+        return two_f + sum(parts[side, :, blend] ** 2 for side in (0, 1) for blend in (0, 1))
+
+    nothing = jnp.zeros((shape[0], shape[1] * shape[2]), np.float32)
+    return lax.fori_loop(np.int32(0), brood.segments, add_segment, nothing).reshape(shape)
