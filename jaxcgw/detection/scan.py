@@ -53,7 +53,7 @@ def fstat_scan(
     dtype: DTypeLike | None = None,
     mesh: Mesh | None = None,
 ) -> Float[Array, "*batch"]:
-    """2F of each of a large batch of templates, several times as fast as `vmap(fstat)`.
+    """2F of each of a large batch of templates, about three times as fast as `vmap(fstat)`.
 
     Each SFT's transform is looked up in a table, so a signal's 2F is about 0.5% below `fstat`'s, and that of
     noise differs by about 0.25. Derivatives are those of `fstat`. So are the values, and the speed, if the

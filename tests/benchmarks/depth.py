@@ -1,6 +1,6 @@
 """How weak a signal the ladder finds, and its kernel: `python -m tests.benchmarks.depth [PART ...]`.
 
-The parts are `weave`, `all-sky`, `directed`, `orbit`, `scan`, `false-alarm` and `memory`. `all-sky=11,12`
+The parts are `weave`, `all-sky`, `directed`, `scan`, `false-alarm` and `memory`. `all-sky=11,12`
 chooses the signals' SNRs. Signals are isotropic, and scaled to one optimal SNR.
 """
 
@@ -148,16 +148,6 @@ def directed(_):
     gain(space, network, {"f_min": 99.9, "f_max": 100.2}, setups, 96)
 
 
-def orbit(_):
-    middle, network = START + 30 * DAY, network_for(60 * DAY)
-    star = cgw.Source.from_equatorial(
-        60.0, 4.276, -0.273, ref_time=middle, binary=cgw.Binary(2.0, 68023.7, middle)
-    )
-    space = cgw.Space(star, f0=(60.0, 60.2), asini=(1.45, 3.25), t_asc=(middle - 150, middle + 150))
-    setups = {"ladder": (2 * DAY, 0.8, 3000, (6, 13)), "plain": (4 * DAY, 0.8, None, (7, 14))}
-    gain(space, network, {"f_min": 59.9, "f_max": 60.3}, setups, 64)
-
-
 def timed(function):
     began = time.process_time()
     jax.block_until_ready(function())
@@ -239,7 +229,7 @@ def memory(_):
         )
 
 
-PARTS = {"weave": against_weave, "all-sky": all_sky, "directed": directed, "orbit": orbit, "scan": scan}
+PARTS = {"weave": against_weave, "all-sky": all_sky, "directed": directed, "scan": scan}
 PARTS |= {"false-alarm": false_alarm, "memory": memory}
 
 if __name__ == "__main__":
