@@ -204,6 +204,11 @@ def single(source: Source, name: str = "source") -> Source:
     return source
 
 
+def singles(batch: Source) -> list[Source]:
+    """Each source of a known batch of one axis, in Python floats."""
+    return [jax.tree.map(float, batch[index]) for index in range(len(batch))]
+
+
 def components(signal: Signal, name: str = "source") -> tuple[Source, ...]:
     """A signal as a tuple of single sources."""
     parts = tuple(signal) if isinstance(signal, tuple | list) else (signal,)

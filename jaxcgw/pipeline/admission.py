@@ -16,7 +16,7 @@ from jaxcgw.detection.refusal import too_narrow
 from jaxcgw.geometry.linear_phase import linear_metric
 from jaxcgw.geometry.nodes import Nodes
 from jaxcgw.model.constants import EARTH_SPEED, SPIN_SPEED
-from jaxcgw.model.source import Source
+from jaxcgw.model.source import Source, singles
 from jaxcgw.pipeline.checkpoint import Checkpointed, digest
 from jaxcgw.pipeline.first_step import Ranges
 from jaxcgw.pipeline.rows.bands import Reception
@@ -52,9 +52,8 @@ def check_band(data: Streams, pieces: Pieces, ranges: Ranges, mismatch: float) -
 
 def check_sweep(extremes: Source, data: Prepared, coherence_time: float | None) -> None:
     """Refuse a batch of templates whose frequencies change too fast for refinement."""
-    cuts, count = cuts_for(extremes, data, coherence_time), np.size(extremes.f0)
-    each = (jax.tree.map(lambda leaf, i=i: float(leaf[i]), extremes) for i in range(count))
-    if (bins := max(float(sweep(one, cuts)[1]) for one in each)) > MAX_SWEEP:
+    cuts = cuts_for(extremes, data, coherence_time)
+    if (bins := max(float(sweep(one, cuts)[1]) for one in singles(extremes))) > MAX_SWEEP:
         raise ValueError(
             "fdot or the orbit changes the frequency too fast for SFTs this long; "
             f"use SFTs at least {math.sqrt(bins / MAX_SWEEP):.2g} times shorter"

@@ -17,7 +17,7 @@ from jaxcgw.geometry.chart import LocalMetric
 from jaxcgw.geometry.nodes import Nodes
 from jaxcgw.geometry.region import Patch
 from jaxcgw.geometry.space import Space, base_of, bounds_of, patch_in
-from jaxcgw.model.source import Source, single
+from jaxcgw.model.source import single, singles
 from jaxcgw.numerics.sharding import check_mesh
 from jaxcgw.pipeline.candidates import Candidate, Candidates
 from jaxcgw.pipeline.ladder.ascent import REACH, Cohort, Ladder
@@ -180,15 +180,15 @@ def _admitted(
         subject, points = "the candidate", np.asarray(box.locate(start.source))[None]
     like = box.sources(points)
     refiner = Refiner.of(like, data, box, None, False, None, mesh)
-    two_f = np.array([refiner.statistic.each(one) for one in _each(like)])[:, 0]
+    two_f = np.array([refiner.statistic.each(one) for one in singles(like)])[:, 0]
     if np.isnan(two_f).any():
-        tracks = np.array([frequency_track(one, data._pieces) for one in _each(like)])
+        tracks = np.array([frequency_track(one, data._pieces) for one in singles(like)])
         narrow = bool(np.isfinite(tracks).all()) and too_narrow(
             data._network, tracks.min(), tracks.max(), subject
         )
         raise narrow or refusal(like[np.isnan(two_f).argmax()], data, cuts_for(like, data))
     if not two_f.any():
-        refuse_missed(_each(like), data)
+        refuse_missed(singles(like), data)
         raise ValueError(f"the data are zero throughout {subject}, so there is nothing to follow up")
     return Ladder(timing, box, like, False, seed, mesh), refiner
 
@@ -273,7 +273,3 @@ def _boxes_searched(candidate: Candidate, box: Box, timing: Timing) -> float:
         min(-math.log1p(-candidate.false_alarm), _MOST_PEAKS) if candidate.false_alarm < 1 else _MOST_PEAKS
     )
     return max(peaks / max(float(own.peaks(candidate.two_f)), 1e-250), 1.0)
-
-
-def _each(batch: Source) -> list[Source]:
-    return [jax.tree.map(float, batch[index]) for index in range(len(batch))]

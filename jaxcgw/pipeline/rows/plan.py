@@ -23,7 +23,7 @@ from jaxcgw.geometry.space import Space, bounds_of, patch_in
 from jaxcgw.model.band import check_resolved
 from jaxcgw.model.binary import peak_speed
 from jaxcgw.model.observation import Network, Observation, detectors
-from jaxcgw.model.source import Source
+from jaxcgw.model.source import Source, singles
 from jaxcgw.pipeline.checkpoint import digest
 from jaxcgw.pipeline.first_step import FirstStep, Loud, Ranges
 from jaxcgw.pipeline.geometry import observed
@@ -171,8 +171,7 @@ def corners_of(space: Space, obs: Network | None, f0: float) -> Source:
 
 def spread_of(sources: Source, obs: Observation) -> float:
     """The most that any of their modulations spread a line by."""
-    each = (jax.tree.map(lambda leaf, i=i: float(leaf[i]), sources) for i in range(np.size(sources.f0)))
-    return max(check_resolved(source, obs) or 0.0 for source in each)
+    return max(check_resolved(source, obs) or 0.0 for source in singles(sources))
 
 
 def _settings(
