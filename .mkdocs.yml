@@ -33,6 +33,7 @@ nav:
       - tutorials/signal.md
       - tutorials/strain.md
       - tutorials/pulsar.md
+      - tutorials/remnant.md
   - The signal:
       - conventions.md
       - spectra.md
@@ -47,7 +48,10 @@ nav:
       - strain.md
       - fstat.md
       - search.md
+      - planning.md
       - follow-up.md
+      - limits.md
+      - pulsars.md
       - inference.md
   - Running it:
       - command-line.md

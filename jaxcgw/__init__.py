@@ -59,6 +59,14 @@ _PUBLIC = {
     "io.par": ("read_par", "ParFileWarning"),
     "io.sft": ("read_sfts", "write_sfts"),
     "io.sky_list": ("read_sky_list", "write_sky_list"),
+    "pipeline.planning.optimum": ("plan_search",),
+    "pipeline.planning.plan": ("Plan",),
+    "pipeline.limits.bands": ("upper_limits",),
+    "pipeline.limits.result": ("UpperLimits",),
+    "io.line_list": ("read_line_list",),
+    "model.timing": ("TimingModel",),
+    "detection.windows": ("fstat_windows", "transient_odds"),
+    "io.heterodyne": ("heterodyne",),
 }
 _SUBPACKAGES = ("plot", "sahay2001")
 _HOMES = {name: module for module, names in _PUBLIC.items() for name in names}
@@ -83,6 +91,7 @@ if TYPE_CHECKING:
     from jaxcgw.detection.log_likelihood import log_likelihood as log_likelihood
     from jaxcgw.detection.scan import fstat_scan as fstat_scan
     from jaxcgw.detection.statistic import fstat as fstat, fstat_band as fstat_band
+    from jaxcgw.detection.windows import fstat_windows as fstat_windows, transient_odds as transient_odds
     from jaxcgw.fourier.grid import FrequencyGrid as FrequencyGrid
     from jaxcgw.fourier.spectrum import (
         fm_spectrum as fm_spectrum,
@@ -98,7 +107,9 @@ if TYPE_CHECKING:
     from jaxcgw.inference.sensitivity import sensitivity as sensitivity
     from jaxcgw.io.asd import read_asd as read_asd
     from jaxcgw.io.candidates import read_candidates as read_candidates, write_candidates as write_candidates
+    from jaxcgw.io.heterodyne import heterodyne as heterodyne
     from jaxcgw.io.heterodyned import read_heterodyned as read_heterodyned
+    from jaxcgw.io.line_list import read_line_list as read_line_list
     from jaxcgw.io.par import ParFileWarning as ParFileWarning, read_par as read_par
     from jaxcgw.io.sft import read_sfts as read_sfts, write_sfts as write_sfts
     from jaxcgw.io.sky_list import read_sky_list as read_sky_list, write_sky_list as write_sky_list
@@ -134,10 +145,15 @@ if TYPE_CHECKING:
         equatorial_from_ecliptic as equatorial_from_ecliptic,
     )
     from jaxcgw.model.source import Source as Source
+    from jaxcgw.model.timing import TimingModel as TimingModel
     from jaxcgw.numerics.bessel import bessel_j as bessel_j
     from jaxcgw.pipeline.candidates import Candidate as Candidate, Candidates as Candidates
     from jaxcgw.pipeline.follow_up import follow_up as follow_up
     from jaxcgw.pipeline.ladder.rungs import Rung as Rung
+    from jaxcgw.pipeline.limits.bands import upper_limits as upper_limits
+    from jaxcgw.pipeline.limits.result import UpperLimits as UpperLimits
+    from jaxcgw.pipeline.planning.optimum import plan_search as plan_search
+    from jaxcgw.pipeline.planning.plan import Plan as Plan
     from jaxcgw.pipeline.search import search as search
 else:
     __all__ = sorted([*_HOMES, *_SUBPACKAGES])

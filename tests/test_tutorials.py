@@ -13,8 +13,11 @@ from matplotlib.image import imread
 
 ROOT = Path(__file__).parents[1]
 TUTORIALS = sorted((ROOT / "docs" / "tutorials").glob("*.md"))
-# tests/thesis/test_figures.py runs the one that is left out.
-EXAMPLES = sorted(set((ROOT / "examples").glob("*.py")) - {ROOT / "examples" / "thesis_figures.py"})
+# tests/thesis/test_figures.py runs the first that is left out, and the second is a tutorial's code.
+EXAMPLES = sorted(
+    set((ROOT / "examples").glob("*.py"))
+    - {ROOT / "examples" / name for name in ("thesis_figures.py", "remnant.py")}
+)
 NUMBER = r"(?<![\w.])-?\d+(?:\.\d+)?(?:e[-+]?\d+)?|(?<=\d\+)\d+\.\d+"
 
 # A module that is None in sys.modules cannot be imported.
@@ -33,7 +36,16 @@ def run(program, folder):
     """What a program prints in a new process, in which warnings are errors. Its pictures must be drawn."""
     folder.mkdir()
     done = subprocess.run(
-        [sys.executable, "-W", "error", "-c", WITHOUT_LALSUITE, program],
+        [
+            sys.executable,
+            "-W",
+            "error",
+            "-W",
+            "ignore:Error reading persistent",
+            "-c",
+            WITHOUT_LALSUITE,
+            program,
+        ],
         cwd=folder,
         env=os.environ | {"PYTHONPATH": str(ROOT)},
         capture_output=True,
@@ -94,11 +106,22 @@ def strain(output):
 def pulsar(output):
     in_noise, with_signal = map(float, re.findall(r"ln odds = (\S+)", output))
     assert in_noise < 0 < 100 < with_signal
-    # A limit in noise is about 10 sqrt(S / T), for the T of both detectors.
-    assert 0.5 < after("h0 <", output)[0] / (10 * 1e-23 / math.sqrt(40 * 86400)) < 2
-    for name, truth in {"h0": 4e-25, "cosi": 0.3, "psi": 0.3, "phi0": 2.0}.items():
+    # A limit in noise is about 10 sqrt(S / T), for T seconds of data.
+    assert 0.5 < after("h0 <", output)[0] / (10 * 1e-23 / math.sqrt(86400)) < 2
+    for name, truth in {"h0": 3e-24, "cosi": 0.3, "psi": 0.3, "phi0": 2.0}.items():
         low, high = after(f"{name:4} is", output)[-2:]
         assert truth / 2 < low < truth < high < 2 * truth
+
+
+def remnant(output):
+    assert "0 candidates survive" in output
+    # A limit is at 95% and against the loudest candidate; a plan is at 90% and against a false alarm of 1%.
+    assert after("h0 <", output)[0] / (1e-23 / after("a depth of", output)[0]) == pytest.approx(1, abs=0.15)
+
+
+def test_the_remnant_example_is_its_tutorial():
+    code = blocks(ROOT / "docs" / "tutorials" / "remnant.md", "python")
+    assert (ROOT / "examples" / "remnant.py").read_text("utf-8").split('"""')[2].split() == code.split()
 
 
 def from_strain(output):

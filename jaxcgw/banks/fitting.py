@@ -20,6 +20,7 @@ from jaxcgw.geometry.sky import SKY_MAXIMIZE, SkyMaximize
 from jaxcgw.matching.fitting import fitting_factor
 from jaxcgw.model.modulation import changes_amplitude
 from jaxcgw.model.observation import Network, Observation, detectors
+from jaxcgw.model.segment_list import SegmentList, network_in
 from jaxcgw.model.source import Source, single
 from jaxcgw.numerics.loops import in_chunks, nan_unless
 from jaxcgw.support.checks import concrete_tree, one_of, real, refuse_nan, require_x64
@@ -39,6 +40,7 @@ def best_match(
     *,
     maximize: Maximize = "amplitudes",
     coherence_time: Scalar | None = None,
+    segments: SegmentList | None = None,
 ) -> Float[Array, "*sources"]:
     """Each source's best fitting factor over a batch of templates, in any parameters.
 
@@ -58,6 +60,7 @@ def best_match(
             source's squared SNR that 2F recovers at the template.
         coherence_time: The length in seconds of a semi-coherent search's segments, each of which has its own
             phase and amplitudes. The square of the result is then the share that their sum recovers.
+        segments: In place of `coherence_time`, a list of segments, as in `fstat`.
 
     Returns:
         The fitting factors, in the shape of `sources`. Traced input that is not finite gives NaN.
@@ -75,11 +78,8 @@ def best_match(
     """
     require_x64()
     one_of("maximize", maximize, MAXIMIZE)
-    network, flat, batch = (
-        detectors(obs),
-        flat_sources(sources, maximize),
-        flat_sources(templates, "phase", "templates"),
-    )
+    network, coherence_time = network_in(detectors(obs), coherence_time, segments)
+    flat, batch = flat_sources(sources, maximize), flat_sources(templates, "phase", "templates")
     if not len(batch):
         raise ValueError("templates must hold at least one template")
     modulations = (*flat.modulations, *batch.modulations)
@@ -171,6 +171,8 @@ def why_every_pair(sources: Source, network: tuple[Observation, ...], maximize: 
     """Why the sky metric cannot tell which templates are near these sources, or "" if it can."""
     if sources.binary is not None or sources.modulations:
         return "the sky metric holds no binary orbit or modulation"
+    if sources.timing is not None:
+        return "the sky metric holds no timing model"
     if maximize == "none" and sources.ref_time is not None:
         return 'with maximize="none" the sky metric holds only for ref_time=None'
     if maximize == "fstat" and any(obs.earth.as_printed for obs in network):

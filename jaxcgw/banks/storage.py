@@ -77,9 +77,7 @@ def flattened(values: Mapping[str, Any]) -> dict[str, np.ndarray]:
     for name, value in values.items():
         kind = next((kind for kind, cls in _KINDS.items() if isinstance(value, cls)), None)
         if kind is not None:
-            arrays |= flattened(
-                {f"{name}.{f.name}": getattr(value, f.name) for f in dataclasses.fields(value)}
-            )
+            arrays |= flattened({f"{name}.{field}": getattr(value, field) for field in _stored(type(value))})
         arrays[name] = np.asarray("" if value is None else kind or value)
     return arrays
 
@@ -98,7 +96,11 @@ def rebuilt(arrays: Mapping[str, np.ndarray], name: str) -> Any:
         check_arrays(arrays, {name: _FIELDS.get(field, "real")})
         return plain(arrays[name])
     cls = _KINDS[one_of(name, word, _OBJECTS[field])]
-    return cls(**{part.name: rebuilt(arrays, f"{name}.{part.name}") for part in dataclasses.fields(cls)})
+    return cls(**{part: rebuilt(arrays, f"{name}.{part}") for part in _stored(cls)})
+
+
+def _stored(cls: type) -> list[str]:
+    return [field.name for field in dataclasses.fields(cls) if not field.name.startswith("_")]
 
 
 def rebuilt_network(arrays: Mapping[str, np.ndarray]) -> tuple[Observation, ...]:

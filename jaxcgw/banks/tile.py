@@ -11,6 +11,7 @@ from jaxcgw.banks.tiling_goals import Problem
 from jaxcgw.geometry.embedding import Embedding
 from jaxcgw.geometry.space import Space
 from jaxcgw.model.observation import Network
+from jaxcgw.model.segment_list import SegmentList
 from jaxcgw.numerics.optimizers import AnyOptimizer
 from jaxcgw.support.checks import number, one_of, real, whole
 from jaxcgw.support.progress import Reporter, reporter, shows_progress
@@ -26,6 +27,7 @@ def tile(
     *,
     size: int | None = None,
     coherence_time: float | None = None,
+    segments: SegmentList | None = None,
     method: Literal["optimized", "lattice"] = "optimized",
     objective: Literal["worst", "mean"] = "worst",
     seed: int = 0,
@@ -42,6 +44,7 @@ def tile(
             `objective="mean"`, the most that its mean over the space may be.
         size: The most templates, in place of `mismatch`.
         coherence_time: The length in seconds of a semi-coherent search's segments. None is coherent.
+        segments: In place of `coherence_time`, a list of segments, as in `fstat`.
         method: "lattice" is A_n*, trimmed to the space. "optimized" moves its rows by gradients, and gives
             the lattice where that is better, or too large to optimise.
         objective: Which mismatch counts: the "worst", or the "mean" of isotropic, uniform sources.
@@ -82,7 +85,7 @@ def tile(
     settings = Settings.of(optimizer, effort, seed, report)
     goal = check_mismatch(mismatch) if size is None else whole("size", size, 1)
 
-    problem, better = problem_of(space, obs, coherence_time, settings.seed), None
+    problem, better = problem_of(space, obs, coherence_time, settings.seed, segments), None
     # Unless it is the goal, the worst mismatch is known only at the end, and is checked again there.
     problem.check_frequencies(0.0 if mean or isinstance(goal, int) else goal)
     if isinstance(goal, int):
@@ -111,6 +114,12 @@ def check_mismatch(mismatch: float | None) -> float:
     )
 
 
-def problem_of(space: Space, obs: Network, coherence_time: float | None, seed: int = 0) -> Problem:
+def problem_of(
+    space: Space,
+    obs: Network,
+    coherence_time: float | None,
+    seed: int = 0,
+    segments: SegmentList | None = None,
+) -> Problem:
     """Check what is to be tiled, and measure it."""
-    return Problem.of(Embedding.linear(space, *checked_data(space, obs, coherence_time)), seed)
+    return Problem.of(Embedding.linear(space, *checked_data(space, obs, coherence_time, segments)), seed)

@@ -17,6 +17,7 @@ from jaxcgw.geometry.embedding import Embedding
 from jaxcgw.geometry.nodes import MAX_SEGMENTS
 from jaxcgw.geometry.space import Space, bounds_of, value_of
 from jaxcgw.model.observation import Network, Observation, detectors
+from jaxcgw.model.segment_list import SegmentList, network_in
 from jaxcgw.model.source import Source
 from jaxcgw.support.checks import concrete_tree, number, real, require_x64
 from jaxcgw.support.files import PathLike
@@ -51,7 +52,13 @@ class Tiling:
 
     @classmethod
     def from_templates(
-        cls, templates: Source, space: Space, obs: Network, *, coherence_time: float | None = None
+        cls,
+        templates: Source,
+        space: Space,
+        obs: Network,
+        *,
+        coherence_time: float | None = None,
+        segments: SegmentList | None = None,
     ) -> Self:
         """A tiling of your own templates, which can be saved, plotted and searched like any other.
 
@@ -60,6 +67,7 @@ class Tiling:
             space: What they are meant to cover. A search refines its candidates in the space's parameters.
             obs: An observation, or a tuple of them.
             coherence_time: The length in seconds of a semi-coherent search's segments. None is coherent.
+            segments: In place of `coherence_time`, a list of segments, as in `fstat`.
 
         Returns:
             The tiling. Its `mismatch` is the worst of 20,000 sources of the space, edges and corners among
@@ -76,7 +84,7 @@ class Tiling:
             >>> print(len(tiling), f"{tiling.mismatch:.2f}", tiling.proved)
             201 0.15 False
         """
-        network, coherence_time = checked_data(space, obs, coherence_time)
+        network, coherence_time = checked_data(space, obs, coherence_time, segments)
         batch = _flat("templates", templates)[0]
         if not len(batch):
             raise ValueError("templates must hold at least one template")
@@ -100,7 +108,7 @@ class Tiling:
 
     @property
     def coherence_time(self) -> float | None:
-        """The length of the segments in seconds, or None for a coherent search."""
+        """The length in seconds of the segments, or of the longest in a list. None for a coherent search."""
         return self._rows.embedding.coherence_time
 
     def __len__(self) -> int:
@@ -179,7 +187,7 @@ def rows_in(tiling: Tiling) -> Rows:
 
 
 def checked_data(
-    space: Space, obs: Network, coherence_time: float | None
+    space: Space, obs: Network, coherence_time: float | None, segments: SegmentList | None
 ) -> tuple[tuple[Observation, ...], float | None]:
     """Check what a tiling is for, and return the network and the coherence time."""
     require_x64()
@@ -190,7 +198,10 @@ def checked_data(
         raise ValueError("tilings are built on the host: call this outside jit, vmap and grad")
     if len({type(part.earth) for part in network}) > 1:
         raise ValueError("a tiling's detectors must all use the ephemeris, or all use circular motion")
-    if coherence_time is not None:
+    if segments is not None:
+        network, longest = network_in(network, coherence_time, segments)
+        coherence_time = number("segments", longest)
+    elif coherence_time is not None:
         least = max(float(part.duration) for part in network) / MAX_SEGMENTS
         rule = f"at least {least:.3g} s, since the limit is {MAX_SEGMENTS:.0e} segments"
         coherence_time = number(

@@ -12,8 +12,7 @@ from jaxcgw.banks.storage import flattened, plain, rebuilt, rebuilt_network
 from jaxcgw.geometry.embedding import Embedding, PrincipalAxes
 from jaxcgw.geometry.linear_phase import Motion
 from jaxcgw.geometry.nodes import Nodes
-from jaxcgw.geometry.region import SkyBox, SkyDisc
-from jaxcgw.geometry.space import Space, patch_in
+from jaxcgw.geometry.space import Space, patch_in, space_from, space_text
 from jaxcgw.model.description import from_json, to_json
 from jaxcgw.model.earth import TabulatedEarth
 from jaxcgw.model.observation import Observation
@@ -23,9 +22,8 @@ from jaxcgw.support.checks import positive, real
 from jaxcgw.support.files import PathLike
 
 VERSION = 2
-"""Version 2 holds a list of templates. Rows are written as version 1, which release 0.2 reads."""
+"""Version 2 adds lists of templates and of segments. Others are written as version 1, which 0.2 reads."""
 
-_REGIONS = (SkyDisc, SkyBox)
 _Fields = TypeVar("_Fields", Motion, PrincipalAxes, SubBands, Stacks)
 _LAYOUT = {
     **dict.fromkeys(("mismatch", "enough", "motion.middle", "motion.half", "motion.stray"), "real"),
@@ -61,11 +59,12 @@ _NOT_NEGATIVE = ("mismatch", "enough", "axes.lengths", "stacks.rows", "stacks.le
 def write_tiling(path: PathLike, rows: Rows | Listed, mismatch: float, proved: bool) -> None:
     """Write a tiling."""
     embedding, space = rows.embedding, rows.embedding.space
-    described = {"source": space.source, "sky": space.sky, "ref_time": space.ref_time, **space.ranges}
     values: dict[str, Any] = {"mismatch": mismatch, "proved": proved, "templates": len(rows)}
-    values |= {"space": to_json(described, _REGIONS), "coherence_time": embedding.coherence_time}
+    values |= {"space": space_text(space), "coherence_time": embedding.coherence_time}
     values |= {"detectors": len(embedding.network)}
     values |= {f"obs{index}": obs for index, obs in enumerate(embedding.network)}
+    if (segments := embedding.network[0]._coherent) is not None:
+        values["segment_list"] = segments
     if isinstance(rows, Listed):
         values |= {"template": to_json(rows.batch[0]), **_columns(rows.batch)}
         return write_archive(path, "tiling", VERSION, flattened(values), compress=True)
@@ -75,7 +74,7 @@ def write_tiling(path: PathLike, rows: Rows | Listed, mismatch: float, proved: b
         values |= {f"{name}.{key}": value for key, value in group._asdict().items()}
     if (nodes := embedding.nodes) is not None:
         values |= zip(_NODES, (nodes.t, nodes.weight, nodes.detector, nodes.segment), strict=True)
-    return write_archive(path, "tiling", 1, flattened(values), compress=True)
+    return write_archive(path, "tiling", 1 if segments is None else VERSION, flattened(values), compress=True)
 
 
 def read_tiling(path: PathLike) -> tuple[Rows | Listed, float, bool]:
@@ -83,7 +82,7 @@ def read_tiling(path: PathLike) -> tuple[Rows | Listed, float, bool]:
     arrays = read_archive(path, "tiling", VERSION)
     try:
         with as_damage(path, "tiling"):
-            templates = _rows(arrays) if arrays["version"] == 1 else _listed(arrays)
+            templates = _listed(arrays) if "template" in arrays else _rows(arrays)
             return templates, float(arrays["mismatch"]), bool(arrays["proved"])
     except NameError as error:
         raise ValueError(f"{path} needs the Modulation class {error}; define it before loading") from None
@@ -99,12 +98,11 @@ def _columns(batch: Source) -> dict[str, Any]:
 
 def _purpose(arrays: dict[str, np.ndarray]) -> tuple[Space, tuple[Observation, ...], float | None]:
     """What a tiling is for: its space, its network and its coherence time."""
-    described, coherence_time = (
-        dict(from_json(str(arrays["space"]), _REGIONS)),
-        rebuilt(arrays, "coherence_time"),
-    )
-    given = {name: described.pop(name) for name in ("source", "sky", "ref_time")}
-    space, network = Space(**given, **described), rebuilt_network(arrays)
+    space, coherence_time = space_from(str(arrays["space"])), rebuilt(arrays, "coherence_time")
+    network = rebuilt_network(arrays)
+    if "segment_list" in arrays:
+        check_arrays(arrays, {"segment_list": "real listed 2"})
+        network = tuple(obs.replace(_coherent=arrays["segment_list"]) for obs in network)
     return space, network, None if coherence_time is None else positive("coherence_time", coherence_time)
 
 

@@ -47,7 +47,7 @@ class Problem(NamedTuple):
         """The problem on a linear embedding if its error can be bounded, and else on the exact one."""
         base, (slope, constant) = embedding.base, remainder(embedding)
         moving = embedding.sky is not None and (base.binary is not None or len(base.modulations) > 0)
-        if embedding.others or moving or slope + 10 * constant > _MOST_REMAINDER:
+        if embedding.others or moving or base.timing or slope + 10 * constant > _MOST_REMAINDER:
             embedding = exactly(embedding)
         return cls(Extent.of(embedding), seed)
 

@@ -40,8 +40,11 @@ COMMANDS = {
     "verify": "check a bank's worst fitting factor",
     "tile": "tile frequency, spin-downs and the sky with templates",
     "sfts": "make SFTs from strain",
+    "heterodyne": "heterodyne strain or SFTs for known pulsars",
+    "plan": "plan the deepest search that a budget can buy",
     "search": "search SFTs for continuous waves",
     "follow-up": "follow a candidate up to full coherence",
+    "limits": "a search's upper limits, band by band",
     "posterior": "a known source's posterior, odds and upper limit",
 }
 

@@ -10,32 +10,26 @@ from __future__ import annotations
 
 import math
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
-from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from jaxcgw.cli import options, values
 from jaxcgw.cli.report import Report, aligned
+from jaxcgw.cli.sft_options import add_sfts, read_about
 from jaxcgw.cli.within import add_within, space_within
 from jaxcgw.support.progress import Progress
 
 if TYPE_CHECKING:
-    from jaxcgw.data.series import SFTs
     from jaxcgw.geometry.space import Space
     from jaxcgw.model.source import Source
     from jaxcgw.pipeline.candidates import Candidate
 
-_SPARE_BINS = 128
-"""Bins read beyond any that a template can reach, for the running median."""
 _SIGNIFICANT = 0.01
 _SOURCE = ("par", "f0", "ra", "dec", "theta", "phi", "spindown", "ref_time")
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    add = parser.add_argument_group("data").add_argument
-    add("sfts", nargs="+", metavar="SFTS", help="SFT files, folders or quoted globs, from any detectors")
-    add("--start", type=values.gps_time, metavar="TIME", help="leave out SFTs that begin before this")
-    add("--end", type=values.gps_time, metavar="TIME", help="leave out SFTs that finish after this")
+    add_sfts(parser)
 
     group = parser.add_argument_group("what to follow", "Give --candidates, or a source with --within.")
     add = group.add_argument
@@ -48,6 +42,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         metavar="SPAN",
         help="of the first rung (with --candidates, by default the search's)",
     )
+    options.add_segment_list(group)
     options.add_source(parser)
 
     add = parser.add_argument
@@ -60,24 +55,28 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(args: Namespace) -> Report:
     from jaxcgw.data.prepared import prepare
+    from jaxcgw.data.selection import in_segments
     from jaxcgw.io.follow_up import describe_follow_ups, write_follow_ups
     from jaxcgw.pipeline.follow_up import follow_each
 
     if args.candidates is None:
         space = _space(args)
-        starts, searched, segments, data = {1: space}, None, 1, _read(args, _corners(space))
+        starts, searched, segments, data = {1: space}, None, 1, read_about(args, _corners(space))
     else:
         starts, searched, segments = _candidates(args)
-        data = _read(args, [candidate.source for candidate in starts.values()])
+        data = read_about(args, [candidate.source for candidate in starts.values()])
     begin = min(sfts.epoch + sfts.offsets[0] for sfts in data)
     span = max(sfts.epoch + sfts.offsets[-1] + sfts.duration for sfts in data) - begin
     # Older files give only the number of segments.
-    length = (searched or math.ceil(span / segments)) if args.coherence_time is None else args.coherence_time
+    length = args.coherence_time
+    if length is None and args.segment_list is None:
+        length = searched or math.ceil(span / segments)
+    prepared, length = in_segments(prepare(data), length, args.segment_list)
 
     named = {f"candidate {rank}" * (args.candidates is not None): start for rank, start in starts.items()}
     with Progress() as progress:
         followed = dict(
-            zip(starts, follow_each(named, prepare(data), length, args.seed, progress, None), strict=True)
+            zip(starts, follow_each(named, prepared, length, args.seed, progress, None), strict=True)
         )
     if args.output:
         write_follow_ups(followed, args.output)
@@ -112,7 +111,7 @@ def _candidates(args: Namespace) -> tuple[dict[int, Candidate], float | None, in
 def _space(args: Namespace) -> Space:
     if not args.within or args.rank:
         raise ValueError("give --candidates, or else a source and its ranges, such as --within f0 1e-5")
-    if args.coherence_time is None:
+    if args.coherence_time is None and args.segment_list is None:
         raise ValueError("--within needs --coherence-time, the length of the first rung's segments")
     return space_within(options.source(args), args.within)
 
@@ -121,38 +120,6 @@ def _corners(space: Space) -> list[Source]:
     import numpy as np
 
     return [space.sources(np.array(corner, float)) for corner in np.ndindex(*[2] * space.dimensions)]
-
-
-def _read(args: Namespace, sources: Sequence[Source]) -> tuple[SFTs, ...]:
-    """The SFTs, in as much of their band as these sources need. The follow-up says if that is too little."""
-    import jax
-    import numpy as np
-
-    from jaxcgw.io.sft import find_files, read_sfts
-    from jaxcgw.io.sft_format import NANOSECONDS, list_blocks
-    from jaxcgw.model.band import frequency_band
-    from jaxcgw.model.constants import EARTH_SPEED
-    from jaxcgw.model.observation import Observation
-    from jaxcgw.model.wave import Wave
-
-    files = find_files(args.sfts)
-    blocks = [block for path in files for block in list_blocks(path)]
-    begin = max(min(block.start / NANOSECONDS for block in blocks), args.start or 0)
-    end = min(max(block.start / NANOSECONDS + block.duration for block in blocks), args.end or math.inf)
-    obs = Observation.from_gps(blocks[0].detector, begin, max(end - begin, 1.0))
-    band_of = jax.jit(lambda source, obs: frequency_band(Wave.of(source, obs)))
-    bands = [(one.f0, band_of(jax.tree.map(float, one), obs)) for one in sources]
-    ends = np.array([f0 + end for f0, band in bands for end in band])
-    # Another direction, or another detector, changes the Doppler shift by at most twice its size.
-    spare = 2 * EARTH_SPEED * ends.max() + _SPARE_BINS / min(block.duration for block in blocks)
-    held = [
-        (min(b.first_bin / b.duration for b in own), max(b.last_bin / b.duration for b in own))
-        for own in ([b for b in blocks if b.detector == name] for name in {b.detector for b in blocks})
-    ]
-    low, high = max(ends.min() - spare, *(x for x, _ in held)), min(ends.max() + spare, *(x for _, x in held))
-    if not high - low >= _SPARE_BINS / blocks[0].duration:
-        low = high = None
-    return read_sfts(files, f_min=low, f_max=high, start=args.start, end=args.end)
 
 
 def _summary(rank: int, found: Candidate) -> str:

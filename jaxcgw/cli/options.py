@@ -54,8 +54,8 @@ def add_observation(parser: ArgumentParser, *, several: bool = True, required: b
 
 def network(args: Namespace) -> tuple[Observation, ...]:
     """One observation for each detector named."""
-    from jaxcgw.io.segments import read_segments
     from jaxcgw.model.observation import Observation
+    from jaxcgw.support.segments import read_segments
 
     names = _detector_names(args)
     if len(set(names)) < len(names):
@@ -163,6 +163,16 @@ def add_maximize(parser: ArgumentParser) -> None:
     )
 
 
+def add_segment_list(group: Any) -> None:
+    """Add `--segment-list`."""
+    group.add_argument(
+        "--segment-list",
+        type=values.input_file,
+        metavar="FILE",
+        help="in place of --coherence-time, the GPS begin and end of each coherent segment",
+    )
+
+
 def add_plot(parser: ArgumentParser, what: str) -> None:
     """Add `--plot`, whose file is checked as the arguments are read."""
     parser.add_argument(
@@ -176,7 +186,7 @@ def add_output(parser: ArgumentParser, what: str) -> None:
 
 
 def add_results(parser: ArgumentParser, what: str) -> None:
-    """Add `-o`, for numbers that `io.results` writes."""
+    """Add `-o`, for numbers that `support.results` writes."""
     parser.add_argument(
         "-o", "--output", type=values.results_file, metavar="FILE", help=f"save {what} (.npz, .csv)"
     )

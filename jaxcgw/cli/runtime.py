@@ -12,10 +12,8 @@ import warnings
 from pathlib import Path
 from typing import NoReturn
 
+from jaxcgw.support.files import cache_folder
 from jaxcgw.support.progress import note
-
-CACHE_VARIABLE = "JAXCGW_CACHE"
-"""A folder for compiled kernels, or "off"."""
 
 CACHE_BYTES = 500 * 10**6
 
@@ -34,28 +32,6 @@ def configure_jax() -> None:
         atexit.register(trim_cache, folder)
         # A full disk or a damaged entry costs only a compilation.
         warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
-
-
-def cache_folder() -> Path | None:
-    """The cache's folder, made if need be. None if it is switched off, unwritable or open to other users."""
-    setting = os.environ.get(CACHE_VARIABLE, "")
-    if setting.lower() in ("off", "0", "false", "no", "none"):
-        return None
-    try:
-        base = Path(os.environ.get("XDG_CACHE_HOME", ""))
-        base = (
-            Path(setting).expanduser() if setting else base if base.is_absolute() else Path.home() / ".cache"
-        )
-        folder = base.absolute() / "jaxcgw"
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        # The entries are machine code, so whoever can write one can run anything as this user.
-        if os.name == "posix":
-            if folder.stat().st_uid != os.getuid() or folder.stat().st_mode & 0o022:
-                return None
-            folder.chmod(0o700 & folder.stat().st_mode)
-    except (OSError, RuntimeError):  # the second is for a user with no home
-        return None
-    return folder if os.access(folder, os.W_OK) else None
 
 
 def trim_cache(folder: Path, limit: int = CACHE_BYTES) -> None:

@@ -55,8 +55,8 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(args: Namespace) -> Report:
     import numpy as np
 
-    from jaxcgw.io.results import write_results
     from jaxcgw.matching.scan import sky_scan
+    from jaxcgw.support.results import write_results
 
     args.points = args.points or [101 if args.maximize in ("frequency", "fstat") else 201]
     _check_grid(args)

@@ -8,6 +8,7 @@ example:
 from __future__ import annotations
 
 import math
+import re
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -15,14 +16,15 @@ from typing import TYPE_CHECKING
 from jaxcgw.cli import options, values
 from jaxcgw.cli.bank_options import add_region, bound_text, region
 from jaxcgw.cli.report import Report, aligned
+from jaxcgw.cli.sft_options import SPARE_BINS, add_sfts
 from jaxcgw.support.progress import Progress
 
 if TYPE_CHECKING:
     from jaxcgw.banks.tiling import Tiling
+    from jaxcgw.data.line_removal import LineList
     from jaxcgw.data.series import SFTs
+    from jaxcgw.pipeline.planning.plan import Plan
 
-_SPARE_BINS = 128
-"""Bins read beyond any that a template can reach, for the running median."""
 _SPARE_DOPPLER = 4e-4
 """Earth's Doppler shift, and the most that a template's frequency can differ from its source's.
 
@@ -31,12 +33,9 @@ Together they are under 4 `EARTH_SPEED`. Checkpoints hold a digest of the bins r
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    add = parser.add_argument_group("data").add_argument
-    add("sfts", nargs="+", metavar="SFTS", help="SFT files, folders or quoted globs, from any detectors")
-    add("--start", type=values.gps_time, metavar="TIME", help="leave out SFTs that begin before this")
-    add("--end", type=values.gps_time, metavar="TIME", help="leave out SFTs that finish after this")
+    add_sfts(parser)
 
-    add = parser.add_argument_group("templates").add_argument
+    add = (group := parser.add_argument_group("templates")).add_argument
     add("--f-min", type=values.frequency, metavar="HZ", help="the lowest frequency to search")
     add("--f-max", type=values.frequency, metavar="HZ", help="the highest (default: a tiling's own band)")
     add(
@@ -63,9 +62,23 @@ def add_arguments(parser: ArgumentParser) -> None:
         metavar="SPAN",
         help="add up 2F over segments this long (default: all the data, coherently)",
     )
+    options.add_segment_list(group)
+    add(
+        "--plan",
+        type=values.input_file,
+        metavar="FILE",
+        help="from `jaxcgw plan`, with its ranges and set-up",
+    )
+    add("--budget", type=values.duration, metavar="SPAN", help="plan the deepest search for this CPU time")
     add_region(parser)
 
     add = parser.add_argument
+    add(
+        "--lines",
+        nargs="+",
+        metavar="FILE",
+        help="lists of lines to remove: from one detector, as H1=FILE, or else from all",
+    )
     add(
         "--rank",
         choices=("2F", "line-robust"),
@@ -93,14 +106,16 @@ def run(args: Namespace) -> Report:
     from jaxcgw.banks.bank import Bank
     from jaxcgw.banks.tiling import Tiling
     from jaxcgw.io.candidates import describe_candidates, write_candidates
+    from jaxcgw.pipeline.planning.plan import Plan
     from jaxcgw.pipeline.search import search
     from jaxcgw.support.archive import kind_of
 
     if len(args.fdot) > 2:
         raise ValueError(f"--fdot takes one value or the two ends of a range, got {len(args.fdot)} values")
     bank = args.bank and (Tiling if kind_of(args.bank) == "tiling" else Bank).load(args.bank)
-    if isinstance(bank, Tiling) and "f0" in bank.space.ranges:
-        low, high = bank.space.ranges["f0"]
+    plan = args.plan and Plan.load(args.plan)
+    if (ranged := bank if isinstance(bank, Tiling) else plan) and "f0" in ranged.space.ranges:
+        low, high = ranged.space.ranges["f0"]
         args.f_min, args.f_max = args.f_min or low, args.f_max or high
     if args.f_min is None or args.f_max is None:
         raise ValueError("give --f-min and --f-max, or with --bank a tiling that has a range of frequency")
@@ -108,12 +123,17 @@ def run(args: Namespace) -> Report:
         raise ValueError(
             f"--f-max must be above --f-min, and both above 0, got {args.f_min:g} to {args.f_max:g}"
         )
-    names = ("ref_time", "coherence_time", "min_ff", "rank", "keep", "follow", "checkpoint")
+    names = ("ref_time", "coherence_time", "min_ff", "rank", "keep", "follow", "budget", "checkpoint")
     settings = {name: getattr(args, name) for name in names}
     settings["mismatch"] = args.mismatch and (tuple(args.mismatch) if args.mismatch[1:] else args.mismatch[0])
     settings["region"] = region(args)
     fdot = (args.fdot[0], args.fdot[-1])
-    data = _read(args, bank if isinstance(bank, Tiling) else None)
+    data = _read(args, ranged)
+    settings |= {
+        "segments": args.segment_list,
+        "plan": plan,
+        "lines": args.lines and _lines(args.lines, data),
+    }
     with Progress() as progress:
         found = search(data, args.f_min, args.f_max, fdot=fdot, bank=bank, progress=progress, **settings)
 
@@ -147,7 +167,21 @@ def run(args: Namespace) -> Report:
     return Report(f"{aligned(summary)}\n\n{found}", describe_candidates(found))
 
 
-def _read(args: Namespace, tiling: Tiling | None) -> tuple[SFTs, ...]:
+def _lines(words: list[str], data: tuple[SFTs, ...]) -> dict[str, LineList]:
+    """Each detector's lines, from all the lists that are given for it."""
+    import numpy as np
+
+    from jaxcgw.io.line_list import read_line_list
+
+    lists: dict[str, list[LineList]] = {}
+    for word in words:
+        named = re.fullmatch(r"([A-Za-z]\d)=(.+)", word)
+        for detector in [named[1].upper()] if named else [sfts.detector for sfts in data]:
+            lists.setdefault(detector, []).append(read_line_list(named[2] if named else word))
+    return {detector: np.concatenate(own) for detector, own in lists.items()}
+
+
+def _read(args: Namespace, ranged: Tiling | Plan | None) -> tuple[SFTs, ...]:
     """The SFTs, in as much of their band as the search can use. The search says if that is too little."""
     from jaxcgw.io.sft import find_files, read_sfts
     from jaxcgw.io.sft_format import NANOSECONDS, list_blocks
@@ -156,18 +190,21 @@ def _read(args: Namespace, tiling: Tiling | None) -> tuple[SFTs, ...]:
     blocks = [block for path in files for block in list_blocks(path)]
     times = [block.start / NANOSECONDS for block in blocks] + [args.ref_time] * (args.ref_time is not None)
     drift = max(map(abs, args.fdot)) * (max(times) - min(times))
-    if tiling is not None:
+    if ranged is not None:
+        from jaxcgw.model.observation import Observation
         from jaxcgw.pipeline.rows.plan import wander
 
-        drift = wander(tiling, args.f_max, min(times), max(times))
-    spare = drift + _SPARE_DOPPLER * args.f_max + _SPARE_BINS / min(block.duration for block in blocks)
+        span = max(times) - min(times) + blocks[0].duration
+        obs = getattr(ranged, "obs", None) or Observation.from_gps(blocks[0].detector, min(times), span)
+        drift = wander(ranged.space, obs, args.f_max, min(times), max(times))
+    spare = drift + _SPARE_DOPPLER * args.f_max + SPARE_BINS / min(block.duration for block in blocks)
     held = [
         (min(b.first_bin / b.duration for b in own), max(b.last_bin / b.duration for b in own))
         for own in ([b for b in blocks if b.detector == name] for name in {b.detector for b in blocks})
     ]
     low = max(args.f_min - spare, *(band[0] for band in held))
     high = min(args.f_max + spare, *(band[1] for band in held))
-    if not low <= args.f_min < args.f_max <= high and high - low < _SPARE_BINS / blocks[0].duration:
+    if not low <= args.f_min < args.f_max <= high and high - low < SPARE_BINS / blocks[0].duration:
         low = high = None
     return read_sfts(files, f_min=low, f_max=high, start=args.start, end=args.end)
 

@@ -51,7 +51,7 @@ def run(args: Namespace) -> Report:
     import numpy as np
 
     from jaxcgw.fourier.spectrum import fm_spectrum, sidebands, spectrum
-    from jaxcgw.io.results import write_results
+    from jaxcgw.support.results import write_results
 
     source, obs = options.source(args), options.observation(args)
     grid = _grid(args, source, obs)

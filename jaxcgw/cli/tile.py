@@ -9,10 +9,10 @@ examples:
 from __future__ import annotations
 
 import math
-from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from argparse import ArgumentParser, Namespace
 from typing import TYPE_CHECKING, Any
 
-from jaxcgw.cli import bank_options, options, values
+from jaxcgw.cli import options, space_options, values
 from jaxcgw.cli.bank_options import templates_text
 from jaxcgw.cli.report import Report, aligned
 from jaxcgw.support.progress import Progress
@@ -29,23 +29,7 @@ _MOST_SAVING = 3
 
 def add_arguments(parser: ArgumentParser) -> None:
     options.add_observation(parser)
-    add, ends = parser.add_argument_group("space").add_argument, ("LOW", "HIGH")
-    add("--f0", nargs=2, required=True, type=values.frequency, metavar=ends, help="the band")
-    add("--fdot", nargs=2, type=values.number, metavar=ends, help="the first spin-down, in Hz/s")
-    add("--fddot", nargs=2, type=values.number, metavar=ends, help="the second spin-down")
-    add(
-        "--range",
-        nargs=3,
-        action="append",
-        default=[],
-        metavar=("NAME", *ends),
-        help="any other parameter, such as asini, period or t_asc, in seconds and radians; may be repeated",
-    )
-    add("--ref-time", type=values.gps_time, metavar="TIME", help="when the ranges hold (default: the middle)")
-    add("--ra", type=values.right_ascension, metavar="ANGLE", help="with --dec, search one direction")
-    add("--dec", type=values.angle, metavar="ANGLE", help="declination")
-    add("--par", type=values.input_file, metavar="FILE", help="a pulsar, which gives whatever has no range")
-    bank_options.add_region(parser)
+    space_options.add_space(parser)
 
     group = parser.add_argument_group("placement")
     goal, add = group.add_mutually_exclusive_group().add_argument, group.add_argument
@@ -59,6 +43,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         metavar="SPAN",
         help="the segments of a semi-coherent search",
     )
+    options.add_segment_list(group)
     add("--method", choices=("optimized", "lattice"), default="optimized", help="default: optimized")
     add(
         "--objective",
@@ -90,7 +75,7 @@ def run(args: Namespace) -> Report:
         raise ValueError(f"-o writes a .npz file, got {args.output}; for text, use --export")
     if args.count and (args.output or args.export or args.plot or args.size or args.objective != "worst"):
         raise ValueError("--count places nothing, so leave out -o, --export, --plot, --size and --objective")
-    network, space = options.network(args), _space(args)
+    network, space = options.network(args), space_options.space(args)
     if args.export:
         check_exportable(space)
     mismatch = _MISMATCH if args.mismatch is None and args.size is None else args.mismatch
@@ -100,7 +85,7 @@ def run(args: Namespace) -> Report:
 
     if args.count:
         mismatch = check_mismatch(mismatch)
-        lattice = problem_of(space, network, args.coherence_time).counted(mismatch)
+        lattice = problem_of(space, network, args.coherence_time, 0, args.segment_list).counted(mismatch)
         exact, size, rows = bool((lattice.weight == 1).all()), round(lattice.size), round(lattice.rows)
         lines += [
             ("lattice", "about " * (not exact) + templates_text(size)),
@@ -112,6 +97,7 @@ def run(args: Namespace) -> Report:
     choices: dict[str, Any] = {
         name: getattr(args, name) for name in ("size", "coherence_time", "method", "objective", "effort")
     }
+    choices["segments"] = args.segment_list
     if args.export and args.method == "optimized":
         as_lattice: dict[str, Any] = {**choices, "method": "lattice"}
         lattice_size = len(tile(space, network, mismatch, **as_lattice, seed=args.seed))
@@ -136,38 +122,6 @@ def run(args: Namespace) -> Report:
         lines.append(("export", f"read it with --gridType=6 --refTime={data['export_ref_time']:.17g}"))
     result = {"method": args.method, "templates": len(tiling), "rows": rows, "mismatch": tiling.mismatch}
     return Report(aligned(lines), data | result | {"proved": tiling.proved, "mean_mismatch": mean})
-
-
-def _space(args: Namespace) -> Space:
-    from jaxcgw.geometry.space import Space
-    from jaxcgw.io.par import read_par
-    from jaxcgw.model.binary import Binary
-    from jaxcgw.model.source import Source
-
-    ranges = {name: tuple(getattr(args, name)) for name in ("f0", "fdot", "fddot") if getattr(args, name)}
-    for name, *ends in args.range:
-        if name in ranges or name in ("source", "sky", "ref_time"):
-            raise ValueError(f"--range cannot give {name}, which has an option of its own or is given twice")
-        try:
-            ranges[name] = tuple(map(values.number, ends))
-        except ArgumentTypeError as error:
-            raise ValueError(f"--range {name}: {error}") from None
-    source, region = args.par and read_par(args.par), bank_options.region(args)
-    if args.ra is not None or args.dec is not None:
-        if args.ra is None or args.dec is None or source or region:
-            raise ValueError("give one direction as both --ra and --dec, without --par, --disc or --box")
-        options.check_angle("dec", args.dec, -90, 90)
-        orbit = {
-            name: ranges[name][0] for name in ("asini", "period", "t_asc", "t_periapsis") if name in ranges
-        }
-        if orbit and (len(orbit) < 3 or not {"asini", "period"} <= orbit.keys()):
-            raise ValueError(
-                "without --par, an orbit needs a --range of asini, period, and t_asc or t_periapsis"
-            )
-        binary = Binary(*list(orbit.values())[:3]) if orbit else None
-        ref_time = args.start + args.duration / 2 if args.ref_time is None else args.ref_time
-        source = Source.from_equatorial(args.f0[0], args.ra, args.dec, ref_time=ref_time, binary=binary)
-    return Space(source, sky=region, ref_time=args.ref_time, **ranges)
 
 
 def _describe(space: Space, coherence_time: float | None) -> tuple[list[tuple[str, str]], dict[str, Any]]:

@@ -129,7 +129,7 @@ def plot_file(text: str) -> Path:
 
 def results_file(text: str) -> Path:
     """An `output_file` whose ending names a format for numbers."""
-    from jaxcgw.io.results import results_format
+    from jaxcgw.support.results import results_format
 
     return _file_in_format(text, results_format)
 

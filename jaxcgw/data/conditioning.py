@@ -53,10 +53,18 @@ class SFTMaker(NamedTuple):
     edge: float
 
     @classmethod
-    def of(cls, rate: float, duration: float, bins: range, taper: float, gate: float | None) -> "SFTMaker":
-        """The sizes for strain of `rate` samples a second."""
+    def of(
+        cls,
+        rate: float,
+        duration: float,
+        bins: range,
+        taper: float,
+        gate: float | None,
+        widest: float = _WIDEST_EDGE,
+    ) -> "SFTMaker":
+        """The sizes for strain of `rate` samples a second. An edge is at most `widest`, if it can be."""
         size, low, high = round(rate * duration), bins[0] / duration, bins[-1] / duration
-        edge = max(min(low / 4, _WIDEST_EDGE), _RINGING / duration)
+        edge = max(min(low / 4, widest), _RINGING / duration)
         step = 1
         while size % (2 * step) == 0 and rate / (4 * step) >= high + edge:
             step *= 2
@@ -64,11 +72,11 @@ class SFTMaker(NamedTuple):
         length = fft.next_fast_len((size + 2 * margin) // step, real=True) or 0
         return cls(duration, bins, taper, gate, size, margin, step, length, edge)
 
-    def __call__(self, block: _Series, before: int, after: int) -> tuple[Complex[np.ndarray, " bins"], float]:
-        """An SFT's bins, and the seconds that were gated.
+    def fill_margins(self, block: _Series, before: int, after: int) -> None:
+        """Continue the strain, in place, wherever its margins lack it.
 
-        `block`, which is overwritten, has `length * step` samples. The SFT begins at `margin`, with `before`
-        samples of real strain before it and `after` after it.
+        `block` has `length * step` samples. The SFT begins at `margin`, with `before` samples of real strain
+        before it and `after` after it.
         """
         end = self.margin + self.size
         first, last, fitted = (
@@ -80,7 +88,10 @@ class SFTMaker(NamedTuple):
         block[last : end + self.margin] = _predicted(block[first:last][-fitted:], self.margin - after)
         block[end + self.margin :] = 0
 
-        spectrum = self._filtered_transform(block)
+    def __call__(self, block: _Series, before: int, after: int) -> tuple[Complex[np.ndarray, " bins"], float]:
+        """An SFT's bins, and the seconds that were gated. The arguments are those of `fill_margins`."""
+        self.fill_margins(block, before, after)
+        spectrum, end = self._filtered_transform(block), self.margin + self.size
         series = np.asarray(fft.irfft(spectrum, self.length))[self.margin // self.step : end // self.step]
         del spectrum
         ramp = tukey_ramp(len(series), self.taper)
@@ -126,7 +137,7 @@ class SFTMaker(NamedTuple):
         spectrum[:start] = spectrum[stop:] = 0
         below, above = np.arange(start, math.ceil(low)), np.arange(math.ceil(high), min(stop, len(spectrum)))
         for indices, beyond in ((below, low - below), (above, above - high)):
-            spectrum[indices] *= special.ndtr(_EDGE_SIGMAS * (1 - 2 * beyond / width))
+            spectrum[indices] *= filter_edge(beyond / width)
 
     def _gate(self, series: _Series, threshold: float) -> float:
         """Take the series smoothly to zero about each glitch, in place, and return the seconds lost."""
@@ -145,6 +156,11 @@ class SFTMaker(NamedTuple):
         kept = np.sin(np.pi / 2 * np.maximum(distance[near] / reach - 1, 0)) ** 2
         series[near] *= kept
         return float(np.sum(1 - kept)) * self.duration / len(series)
+
+
+def filter_edge(beyond: np.ndarray) -> np.ndarray:
+    """The filter's gain, so many of its edge's widths beyond the band."""
+    return special.ndtr(_EDGE_SIGMAS * (1 - 2 * beyond))
 
 
 def _predicted(history: _Series, count: int) -> _Series:

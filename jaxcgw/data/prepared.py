@@ -74,7 +74,11 @@ def prepare(data: Data) -> Prepared:
         if data._network.streams[0].middles.ndim != 1:
             raise ValueError("data holds a batch of data sets; map over it with jax.vmap")
         return data
-    network = Streams.of(raw_parts(data))
+    return prepared_from(Streams.of(raw_parts(data)))
+
+
+def prepared_from(network: Streams) -> Prepared:
+    """Whitened data, tabulated."""
     return _on_device(Prepared(network, cut_pieces(network)))
 
 

@@ -5,28 +5,28 @@ import warnings
 import zlib
 from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Complex, Float, Int, PRNGKeyArray
+from jaxtyping import Complex, Int, PRNGKeyArray
 
-from jaxcgw.data.injection import MAX_PANELS, Injection, inject
-from jaxcgw.data.prepared import MAX_BINS
-from jaxcgw.data.series import SFTs
+from jaxcgw.data.adding import signal_in_sfts, warn_if_outside, with_signals
+from jaxcgw.data.injection import Injection
+from jaxcgw.data.prepared import MAX_BINS, Prepared, raw_parts
+from jaxcgw.data.series import Heterodyned, SFTs
 from jaxcgw.model.constants import EARTH_SPEED
 from jaxcgw.model.detector import detector_at, detector_name
 from jaxcgw.model.earth import CircularEarth, CircularMotion
 from jaxcgw.model.observation import Network, Observation, detectors
 from jaxcgw.model.presence import FAINTEST, misdated, network_absence
-from jaxcgw.model.source import Signal, Source, components
-from jaxcgw.numerics.padding import padded
+from jaxcgw.model.source import Signal, Source, components, singles
 from jaxcgw.support.checks import (
     array_module,
     concrete,
     concrete_tree,
-    eagerly,
     now_unless_traced,
     positive,
     real,
@@ -35,8 +35,6 @@ from jaxcgw.support.checks import (
 )
 from jaxcgw.support.types import AnyArray, Scalar
 
-_SFTS_A_CALL, _BINS_A_CALL = 48, 512
-"""One size for every call on the host, so that the signal is compiled once."""
 _NOISE_SFTS, _NOISE_BINS = 48, 64
 """Noise is drawn in blocks of this shape, each with its own key, so a bin's noise is the same in any band."""
 _MARGIN_BINS = 140
@@ -45,15 +43,17 @@ _MARGIN_BINS = 140
 
 def simulate(
     sources: Signal,
-    obs: Network,
+    obs: Network | SFTs | Heterodyned | Sequence[SFTs | Heterodyned],
     *,
     f_min: float | None = None,
     f_max: float | None = None,
     sft_duration: float = 1800.0,
     noise: bool = True,
     seed: int | Int[AnyArray, ""] | PRNGKeyArray = 0,
-) -> tuple[SFTs, ...]:
+) -> tuple[Any, ...]:
     """SFTs of white Gaussian noise, at each observation's `noise_asd`, with sources added.
+
+    Given data in place of observations, it adds the sources to those, with their own gaps and windows.
 
     Each segment of an observation is filled from its start with as many whole SFTs as fit. They have a
     rectangular window, and carry their `noise_asd`; replace it with None to have it estimated. They also
@@ -63,8 +63,9 @@ def simulate(
     times set the arrays' shapes, so they must be known: close over them.
 
     Args:
-        sources: A source, a tuple of them, or () for noise alone.
-        obs: An observation from `Observation.from_gps`, or a tuple with one for each detector.
+        sources: A source, a batch, a tuple of either, or () for noise alone.
+        obs: An observation from `Observation.from_gps`, or a tuple with one for each detector. Or SFTs or
+            heterodyned series, which set all that the other arguments would.
         f_min: The lowest frequency, in hertz. The default leaves room to search the sky around the sources.
         f_max: The highest. The band is widened to whole bins.
         sft_duration: The length of one SFT, in seconds.
@@ -72,7 +73,7 @@ def simulate(
         seed: An integer or a JAX key. The noise is independent between detectors, start times and bins.
 
     Returns:
-        One `SFTs` for each observation.
+        One `SFTs` for each observation; or new data like those given, one for each detector.
 
     Raises:
         ValueError: If no SFT fits, the SFTs would hold over 2^28 bins, a source changes too fast for them, or
@@ -89,8 +90,17 @@ def simulate(
         H1 48 SFTs
     """
     require_x64()
-    sources = () if isinstance(sources, tuple | list) and not sources else components(sources, "sources")
-    levels, network = _known_times(detectors(obs), (f_min, f_max, sft_duration))
+    sources = _each(sources)
+    given: Any = obs
+    if isinstance(first := obs[0] if isinstance(obs, tuple | list) and obs else obs, Prepared):
+        raise ValueError("signals are added to SFTs or series before prepare; pass those")
+    if isinstance(first, SFTs | Heterodyned):
+        if (f_min, f_max, sft_duration, noise) != (None, None, 1800.0, True):
+            raise ValueError(
+                "data bring their own band and noise, so leave out f_min, f_max, sft_duration and noise"
+            )
+        return with_signals(sources, raw_parts(given))
+    levels, network = _known_times(detectors(given), (f_min, f_max, sft_duration))
     duration = float(positive("sft_duration", sft_duration))
     with now_unless_traced(seed):
         key = _key(seed)
@@ -99,7 +109,7 @@ def simulate(
         _check_noise_is_set(sources, levels)
     starts = [_sft_starts(part, duration) for part in network]
     signals = [
-        partial(_signal, part, network[0], begins, duration)
+        partial(signal_in_sfts, part, network[0], begins, duration)
         for part, begins in zip(network, starts, strict=True)
     ]
 
@@ -121,7 +131,7 @@ def simulate(
         for index, source in enumerate(sources):
             injection = signal(source, first_bin, size)
             heard |= {index} if _shows(source, injection) else set()
-            _warn_if_outside(
+            warn_if_outside(
                 injection, name, first_bin / duration, (first_bin + size - 1) / duration, duration
             )
             bins = injection.bins + bins
@@ -131,6 +141,15 @@ def simulate(
     for index, source in enumerate(sources):
         _warn_if_missed(source, index in heard, network, starts, duration)
     return tuple(data)
+
+
+def _each(sources: Signal) -> tuple[Source, ...]:
+    """The single sources of a signal whose components may be batches."""
+    each = []
+    for part in sources if isinstance(sources, tuple | list) else [sources]:
+        is_batch = isinstance(part, Source) and np.ndim(part.f0) and array_module(part) is np
+        each += singles(jax.tree.map(np.ravel, part)) if is_batch else [part]
+    return components(each, "sources") if each else ()
 
 
 def _known_times(network: Sequence[Observation], sizes: tuple) -> tuple[list[Scalar], list[Observation]]:
@@ -181,35 +200,6 @@ def _noise_block(key: PRNGKeyArray, *numbers: Array) -> Array:
     return jax.lax.complex(*jax.random.normal(key, (2, _NOISE_SFTS, _NOISE_BINS)))
 
 
-def _signal(
-    obs: Observation,
-    first: Observation,
-    starts: Float[np.ndarray, " sfts"],
-    duration: float,
-    source: Source,
-    first_bin: int,
-    size: int,
-) -> Injection:
-    if array_module(source) is not np:
-        return inject(source, obs, first, starts, duration, float(first_bin), size)
-    bins, ranges = np.empty((len(starts), size), complex), np.empty((2, len(starts)))
-    for row in range(0, len(starts), _SFTS_A_CALL):
-        rows = slice(row, row + _SFTS_A_CALL)
-        call = partial(inject, size=_BINS_A_CALL)
-        for column in range(0, size, _BINS_A_CALL):
-            times = padded(starts[rows], _SFTS_A_CALL, mode="edge")
-            found = eagerly(call, source, obs, first, times, duration, float(first_bin + column))
-            if np.isnan(found.lowest).any():
-                raise ValueError(
-                    f"the source at {source.f0:.10g} Hz is not smooth even over 1/{MAX_PANELS} of an SFT; "
-                    "use a shorter sft_duration, or state a modulation's steps and kinks in its breakpoints()"
-                )
-            part = bins[rows, column : column + _BINS_A_CALL]
-            part[...] = found.bins[: len(part), : part.shape[1]]
-            ranges[:, rows] = np.array(found[1:])[:, : len(part)]
-    return Injection(bins, *ranges)  # pyright: ignore[reportArgumentType]
-
-
 def _phase_only(source: Source) -> Source:
     """The source with its amplitudes, which may be traced, replaced."""
     known = concrete_tree(source.replace(h_plus=1.0, h_cross=1.0, psi=0.0, phi0=0.0))
@@ -235,19 +225,6 @@ def _bins(f_min: float, f_max: float, duration: float) -> tuple[int, int]:
     high = real("f_max", f_max, f"at least f_min, {low:.10g} Hz", lambda f: f >= low)
     first = math.floor(low * duration + 1e-6)
     return first, math.ceil(high * duration - 1e-6) + 1 - first
-
-
-def _warn_if_outside(injection: Injection, detector: str, low: float, high: float, duration: float) -> None:
-    if (known := concrete_tree(injection[1:])) is None:
-        return
-    lowest, highest = known[0].min(), known[1].max()
-    if lowest < low - 1 / duration or highest > high + 1 / duration:
-        warnings.warn(
-            f"{detector} receives a source at {lowest:.7g} to {highest:.7g} Hz, so the band from "
-            f"{low:.7g} to {high:.7g} Hz misses some or all of it; f0 holds at ref_time, and spin-down "
-            "moves it from there",
-            stacklevel=3,
-        )
 
 
 def _shows(source: Source, injection: Injection) -> bool:

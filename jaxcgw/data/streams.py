@@ -32,6 +32,8 @@ EDGE_BINS = 8
 LONGEST_PIECE = 1800.0
 """Seconds. Holding the beam pattern still for this long loses 0.3% of a signal's power."""
 
+_ROUNDING = 1e-3
+"""Seconds by which an SFT may seem to begin before its segment."""
 _EARTH_SWEEP = 0.5
 """The most bins of a piece that Earth's motion may carry a frequency through."""
 
@@ -45,6 +47,7 @@ class Stream(Pytree):
         weights: Their noise weights, of which the network's largest is 1.
         values: With noise of mean square one. Heterodyned samples have their source's phase put back.
         colour: As in `Whitened`.
+        taper: That of the SFTs' window.
         carrier: For heterodyned samples, that phase as a factor.
         band: The frequencies of the SFTs' first and last bins, or the limits of each sample's band.
         duration: Of one SFT, or the least spacing of the samples.
@@ -69,6 +72,12 @@ class Stream(Pytree):
     density: float = static()
     parts: int = static()
     exact: bool = static()
+    taper: float = static()
+
+    @property
+    def begins(self) -> Float[AnyArray, " rows"]:
+        """The start of each SFT, or the time of each sample."""
+        return array_module(self.middles).asarray(self.middles) - (not self.heterodyned) * self.duration / 2
 
     @property
     def usable(self) -> tuple[Real, Real]:
@@ -96,6 +105,7 @@ class Streams(Pytree):
         first: The observation that `ref_time=None` refers to.
         response: What multiplies a signal's strain in the whitened values, where the noise weight is 1.
         longest: The span of the data in seconds, rounded up.
+        listed: Coherent segments that hold all the rows. A coherence time is then only the longest.
     """
 
     obs: Observation
@@ -103,16 +113,17 @@ class Streams(Pytree):
     streams: tuple[Stream, ...]
     response: Scalar
     longest: float = static()
+    listed: Float[AnyArray, "segments 2"] | None = None
 
     @classmethod
     def of(cls, parts: Sequence[SFTs | Heterodyned]) -> Self:
         """Whiten each detector's data."""
         parts = [without_overlap(part) if isinstance(part, SFTs) else part for part in parts]
-        clocks = [_clock(part) for part in parts]
+        clocks = [clock_of(part) for part in parts]
         _refuse_repeats([part.detector for part in parts], clocks)
         begin = math.floor(min(epoch + middles[0] - length / 2 for epoch, middles, length in clocks))
         span = max(epoch - begin + middles[-1] + length / 2 for epoch, middles, length in clocks)
-        observe = partial(_observation, _shared_motion(parts))
+        observe = partial(observation_of, _shared_motion(parts))
         # Dead data move neither the clock nor the time that `ref_time=None` refers to.
         firsts = [observe(part.detector, clock[0], 1.0) for part, clock in zip(parts, clocks, strict=True)]
         live = [(part, first) for part, first in zip(without_dead(parts), firsts, strict=True) if part]
@@ -163,12 +174,20 @@ class Streams(Pytree):
             )
         return value
 
+    def slots(self, stream: Stream, coherence_time: float | None) -> Int[AnyArray, " rows"]:
+        """The segment of each row, counting those that hold no data too."""
+        xp = array_module(stream.middles, self.listed)
+        if coherence_time is None or self.listed is None:
+            return (xp.asarray(stream.middles) // (coherence_time or self.longest)).astype(int)
+        return xp.searchsorted(xp.asarray(self.listed)[:, 0], stream.begins + _ROUNDING, "right") - 1
+
     def segments(self, coherence_time: float | None) -> Segmentation:
-        """Cut the data every `coherence_time` seconds from their start."""
+        """Cut the data every `coherence_time` seconds from their start, or as they are `listed`."""
         xp = array_module([(stream.middles, stream.count) for stream in self.streams])
         length = self.longest if coherence_time is None else coherence_time
-        slots = [(xp.asarray(stream.middles) // length).astype(int) for stream in self.streams]
+        slots = [self.slots(stream, coherence_time) for stream in self.streams]
         bound = min(math.ceil(self.longest / length), sum(map(len, slots)))
+        bound = bound if coherence_time is None or self.listed is None else len(self.listed)
         every = xp.concatenate(slots)
         used = np.unique(every) if xp is np else jnp.unique(every, size=bound, fill_value=every.max())
         labels = [
@@ -191,7 +210,10 @@ def _shared_motion(parts: Sequence[SFTs | Heterodyned]) -> CircularMotion | None
     return motions.pop()
 
 
-def _observation(motion: CircularMotion | None, detector: str, start: float, duration: float) -> Observation:
+def observation_of(
+    motion: CircularMotion | None, detector: str, start: float, duration: float
+) -> Observation:
+    """A detector's observation, with the ephemeris or the motion that its data remember."""
     obs = Observation.from_gps(detector, start, duration)
     return obs if motion is None else obs.replace(earth=motion.since(start))
 
@@ -199,7 +221,7 @@ def _observation(motion: CircularMotion | None, detector: str, start: float, dur
 def _stream(
     part: SFTs | Heterodyned, obs: Observation, first: Observation, whitened: Whitened, response: Scalar
 ) -> Stream:
-    epoch, middles, duration = _clock(part)
+    epoch, middles, duration = clock_of(part)
     count, (values, own_response, colour) = len(middles), whitened[:3]
     rows, bins = rounded_size(count), rounded_size(values.shape[1])
     density = math.ceil(duration / np.diff(middles).min(initial=duration) - 1e-6) / duration
@@ -215,7 +237,7 @@ def _stream(
         band = (frequency - 0.5 / duration, frequency + 0.5 / duration)
     weights = padded((own_response / response) ** 2, rows)
     arrays = (obs.site, obs.arms, np.array(count), middles, weights, values, colour, carrier, band)
-    kind = (str(part.detector), isinstance(part, Heterodyned), duration, density, parts, whitened.exact)
+    kind = (str(part.detector), isinstance(part, Heterodyned), duration, density, parts, *whitened[3:])
     return Stream(*arrays, *kind)  # pyright: ignore[reportArgumentType]
 
 
@@ -229,7 +251,7 @@ def _carrier(source: Source, obs: Observation, first: Observation, t: Array) -> 
 _Clock = tuple[float, np.ndarray, float]
 
 
-def _clock(part: SFTs | Heterodyned) -> _Clock:
+def clock_of(part: SFTs | Heterodyned) -> _Clock:
     """An epoch, the middle of each SFT or sample since then, and the length of one."""
     if isinstance(part, SFTs):
         return part.epoch, part.offsets + part.duration / 2, part.duration

@@ -23,6 +23,12 @@ def tukey_ramp(size: int, taper: float) -> Float[np.ndarray, " ramp"]:
     return np.sin(np.pi / 2 * np.arange(math.ceil(length)) / (length or 1)) ** 2
 
 
+def tukey_transform(offsets: np.ndarray, taper: float) -> np.ndarray:
+    """A Tukey window's transform about its middle, so many bins away. The ramps are half a cosine each."""
+    ramps = np.pi / 4 * (np.sinc((taper * offsets + 1) / 2) + np.sinc((taper * offsets - 1) / 2))
+    return (1 - taper / 2) * np.sinc((1 - taper / 2) * offsets) * ramps
+
+
 def mean_square(taper: float) -> float:
     """A Tukey window's mean square. Its mean is `1 - taper / 2`."""
     return 1 - 5 * taper / 8

@@ -36,7 +36,8 @@ class Whitened(NamedTuple):
     colour: Float[AnyArray, "rows bins"] | None
     """Each bin's own response over its row's, if the noise was estimated bin by bin."""
     exact: bool = True
-    """As in `Stream`."""
+    taper: float = 0.0
+    """These two are as in `Stream`."""
 
 
 def whiten_sfts(sfts: SFTs) -> Whitened:
@@ -45,7 +46,7 @@ def whiten_sfts(sfts: SFTs) -> Whitened:
     bins, colour = xp.asarray(sfts.bins, complex), None
     if sfts.noise_asd is None:
         check_estimable(sfts)
-        scale = _reciprocal_root(_running_power(bins))
+        scale = noise_scale(bins)
         level = scale.mean(axis=1)
         colour = (scale / xp.where(level > 0, level, 1.0)[:, None]).astype(np.float32)
     else:
@@ -55,7 +56,12 @@ def whiten_sfts(sfts: SFTs) -> Whitened:
     taper = likely_taper(sfts)
     mean_window = (1 - taper / 2) / math.sqrt(mean_square(taper))
     values, response = (bins * scale).astype(np.complex64), level * mean_window * sfts.duration / 2
-    return Whitened(values, response, colour, colour is None and not taper)
+    return Whitened(values, response, colour, colour is None and not taper, taper)
+
+
+def noise_scale(bins: Complex[AnyArray, "sfts bins"]) -> Float[AnyArray, "sfts bins"]:
+    """What gives each bin's noise a mean square of one, by a running median."""
+    return _reciprocal_root(_running_power(bins))
 
 
 def whiten_heterodyned(series: Heterodyned) -> Whitened:

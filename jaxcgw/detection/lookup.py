@@ -19,11 +19,12 @@ from jaxcgw.data.pieces import Pieces, cut_pieces
 from jaxcgw.data.prepared import Prepared
 from jaxcgw.detection.demodulation import MAX_SWEEP, MODULATION_NODES, Cuts, sweep
 from jaxcgw.detection.likelihood import Projections
-from jaxcgw.detection.modulations import averaged
+from jaxcgw.detection.modulations import Averaged, averaged
 from jaxcgw.model.binary import Elements, orbit_delay
 from jaxcgw.model.constants import AU, SUN_MASS
 from jaxcgw.model.sky import Vector
 from jaxcgw.model.source import Source
+from jaxcgw.model.timing import astrometric_delay
 from jaxcgw.model.wave import SHAPIRO_SOFTENING, Wave
 from jaxcgw.numerics.elementary import TAU, cos_sin, fractional, horner, rough_log
 from jaxcgw.numerics.loops import nan_unless
@@ -138,6 +139,9 @@ class Coefficients(NamedTuple):
     """The elements, and the orbit's cycles in a unit of time: whole, in 32 bits, and what those lack."""
     modulated: tuple[Wave, Array] | None
     """The modulations alone, and the unit of time."""
+    timed: tuple[Wave, Array, Array] | None
+    """A wave that has a timing model, the data's epoch, and the unit of time. They are all wide."""
+    injected: "Injected | None" = None
 
     @classmethod
     def of(cls, templates: Source, pieces: Pieces, table: Lookup, wide_orbit: bool, narrow: bool) -> Self:
@@ -166,13 +170,14 @@ class Coefficients(NamedTuple):
             for part, unit in zip([f, *rates, *(f * part for part in n)], table.units, strict=True)
         ]
         orbit = modulated = None
-        if (elements := wave.orbit) is not None:
+        timed = wave.timing and (wave, jnp.full(len(f), pieces.obs.epoch), jnp.full(len(f), table.units[0]))
+        if (elements := wave.orbit) is not None and not timed:
             longitude = fractional(elements.longitude + (pieces.obs.epoch - elements.epoch) / elements.period)
             whole = _fixed(turns := table.units[0] / elements.period)
             lack = fractional(turns - whole * 2.0**-32)
             orbit = elements._replace(epoch=0 * turns, longitude=longitude), turns, whole, lack
         if wave.modulations:
-            alone = dict.fromkeys(("n", "f0", "taylor", "turns", "origin", "binary", "orbit"))
+            alone = dict.fromkeys(("n", "f0", "taylor", "turns", "origin", "binary", "orbit", "timing"))
             modulated = wave.replace(**alone), jnp.full(len(f), table.units[0])
         spindown = [power * rate for power, rate in enumerate(rates, 2)]
         wide = cls(
@@ -186,9 +191,21 @@ class Coefficients(NamedTuple):
             axes,
             orbit,
             modulated,
+            None,
         )
-        kept = {"orbit": orbit} if wide_orbit else {}
+        kept = {"timed": timed} | ({"orbit": orbit} if wide_orbit else {})
         return jax.tree.map(narrowed, wide)._replace(**kept | ({} if narrow else {"modulated": modulated}))
+
+
+class Injected(NamedTuple):
+    """A signal for each template, which is added to the data that this template alone is matched to.
+
+    Attributes:
+        amplitudes: In the whitened data, on each of the source's two `axes`: a real and an imaginary part.
+    """
+
+    source: Coefficients
+    amplitudes: list[_Each]
 
 
 def flat_pieces(data: Prepared, refinement: int) -> Pieces:
@@ -233,18 +250,23 @@ def projections(sums: Float[Array, "sums *templates"] | list[Array]) -> Projecti
     return Projections(lax.complex(sums[0], sums[1]), lax.complex(sums[2], sums[3]), *sums[4:7])
 
 
-def _match(templates: Coefficients, rows: _Features, samples: Array, live: Array) -> list[Array]:
-    """The terms of the sums, with a row for each piece."""
+def _received(templates: Coefficients, rows: _Features) -> tuple[Array, Array, Averaged | None]:
+    """In each piece: the phase in cycles, the frequency less the table's reference, and the modulations."""
     f, above = templates.frequency[None], templates.above[None]
     roemer = _products(rows.position, templates.n) - templates.origin[None]
     delay = 2 * SUN_MASS * rough_log(_products(rows.from_sun[:, :3], templates.n) + rows.from_sun[:, 3:])
     doppler = _products(rows.velocity[:, :3], templates.n) + rows.velocity[:, 3:]
     cycles = _turns(_products(rows.whole, templates.whole)) + _products(rows.rest, templates.cycles)
-    if templates.orbit is None:
+    if templates.orbit is None and templates.timed is None:
         cycles += f * delay
     else:
-        across, rate = _orbit(*templates.orbit, rows, roemer + templates.origin[None] + delay)
+        beyond = (
+            partial(_timed, *templates.timed) if templates.timed else partial(_orbit, *templates.orbit or ())
+        )
+        across, rate = beyond(rows, roemer + templates.origin[None] + delay)
+        f = f if templates.timed is None else (templates.timed[0].f0 + templates.timed[0].taylor[1])[None]
         cycles += narrowed(fractional(f * (delay - across)))
+        f = narrowed(f)
         delay, doppler = delay - narrowed(across), doppler - narrowed(rate) * (1 + doppler)
     lag = roemer + delay
 
@@ -261,13 +283,34 @@ def _match(templates: Coefficients, rows: _Features, samples: Array, live: Array
             wave, u, (1 + doppler) * rows.length, MODULATION_NODES
         )
         frequency += narrowed(means.frequency) * (1 + doppler)
+    return cycles, frequency, means
 
+
+def _with_signal(real: Array, imaginary: Array, signal: Injected, rows: _Features, frequency: Array) -> tuple:
+    """Each piece's transform at a frequency, with that of a signal added."""
+    cycles, own, means = _received(signal.source, rows)
+    a, b = once([_products(rows.tensor, axis) for axis in signal.source.axes])
+    parts = [amplitude[None] for amplitude in signal.amplitudes]
+    x, y = parts[0] * a + parts[2] * b, parts[1] * a + parts[3] * b
+    if means is not None:
+        cos, sin = narrowed(means.factor.real), narrowed(means.factor.imag)
+        x, y = x * cos - y * sin, x * sin + y * cos
+    half = once(abs(own - frequency) * rows.length / 2 + 1e-3)
+    sinc, (cos, sin) = cos_sin(half, _SINE_TERMS)[1] / (TAU * half), cos_sin(once(cycles), _SINE_TERMS)
+    return once((real + sinc * (x * cos - y * sin), imaginary + sinc * (x * sin + y * cos)))
+
+
+def _match(templates: Coefficients, rows: _Features, samples: Array, live: Array) -> list[Array]:
+    """The terms of the sums, with a row for each piece."""
+    cycles, frequency, means = _received(templates, rows)
     origin, density, low, high = rows.band.T[..., None]
     place = (frequency - origin) * density
     usable = (place >= low) & (place <= high)
     index = once(jnp.where(usable, place + 0.5, -1.0))
     found = samples.at[rows.first + index.astype(np.int32)].get(mode="clip", wrap_negative_indices=False)
     real, imaginary = unpacked_sample(found)
+    if templates.injected is not None:
+        real, imaginary = _with_signal(real, imaginary, templates.injected, rows, frequency)
     cos, sin = cos_sin(once(jnp.where((index >= 0) | ~live, cycles, jnp.nan)), _SINE_TERMS)
     real, imaginary = once((real * cos + imaginary * sin, imaginary * cos - real * sin))
     a, b = once([_products(rows.tensor * live, axis) for axis in templates.axes])
@@ -292,6 +335,20 @@ def _orbit(
     since = delay.astype(dtype)
     across, rate = jax.jvp(lambda t: orbit_delay(elements, t), (since,), (jnp.ones_like(since),))
     return once((across * (1 - (TAU * rows.length / elements.period) ** 2 / 24), rate))
+
+
+def _timed(wave: Wave, epoch: Array, unit: Array, rows: _Features, delay: Array) -> tuple[Array, Array]:
+    """The same for a timing model, with what its proper motion and parallax take off the delay."""
+    wave = jax.tree.map(lambda leaf: leaf[None], wave)
+    assert wave.timing is not None
+    t = (rows.whole[:, :1] + rows.rest[:, :1].astype(float)) * unit[None]
+    moved = astrometric_delay(wave.timing, wave.n, tuple(rows.position.T[..., None]), epoch[None], t)
+    if (orbit := wave.orbit) is None:
+        return -moved, jnp.zeros_like(moved)
+    # The piece's time has the Einstein delay in it already.
+    since = (epoch[None] - orbit.epoch) + t + delay + moved
+    across, rate = jax.jvp(wave.across_orbit, (since,), (jnp.ones_like(since),))
+    return once((across * (1 - (TAU * rows.length / orbit.period) ** 2 / 24) - moved, rate))
 
 
 def _products(features: Array, coefficients: list[Array]) -> Array:

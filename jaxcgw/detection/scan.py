@@ -15,6 +15,7 @@ from jaxtyping import Float, Int
 
 from jaxcgw.data.pieces import Pieces
 from jaxcgw.data.prepared import Data, Prepared, as_prepared, derived
+from jaxcgw.data.selection import in_segments
 from jaxcgw.detection.demodulation import (
     MAX_LOSS,
     REFINED_LOSS,
@@ -27,6 +28,7 @@ from jaxcgw.detection.demodulation import (
 )
 from jaxcgw.detection.lookup import GROUP, Coefficients, Lookup, flat_pieces, projections, sums_between
 from jaxcgw.detection.refusal import refusal, warn_if_missed
+from jaxcgw.model.segment_list import SegmentList
 from jaxcgw.model.source import Source
 from jaxcgw.numerics.loops import nan_unless
 from jaxcgw.numerics.padding import padded
@@ -50,6 +52,7 @@ def fstat_scan(
     data: Data,
     *,
     coherence_time: float | None = None,
+    segments: SegmentList | None = None,
     dtype: DTypeLike | None = None,
     mesh: Mesh | None = None,
 ) -> Float[Array, "*batch"]:
@@ -63,6 +66,7 @@ def fstat_scan(
         templates: A `Source` with arrays in any of its fields, an orbit's and a modulation's too.
         data: As in `fstat`.
         coherence_time: The length in seconds of the segments whose 2F is added up, as in `fstat`.
+        segments: In place of `coherence_time`, a list of segments, as in `fstat`.
         dtype: `jnp.float32` runs a kernel with no 64-bit number in it, whether or not 64-bit mode is on. No
             argument may then be traced, and the templates must hold Python or NumPy numbers.
         mesh: A `jax.sharding.Mesh` whose devices share the templates.
@@ -94,8 +98,7 @@ def fstat_scan(
         raise ValueError("dtype=float32 prepares its input on the host, so no argument may be traced")
     wide = on_host if narrow else nullcontext
     with wide():
-        prepared = as_prepared(data)
-        coherence_time = prepared._network.check_coherence(coherence_time)
+        prepared, coherence_time = in_segments(as_prepared(data), coherence_time, segments)
     if not math.prod(shape):
         return jnp.zeros(shape, np.float32 if narrow else float)
     batch = jax.tree.map(lambda leaf: xp.broadcast_to(xp.asarray(leaf, float), shape).ravel(), templates)
@@ -143,6 +146,8 @@ class Scanner(Pytree):
         wide_orbit = like.binary is not None and np.max(like.f0 * like.binary.asini) > MAX_ORBIT_CYCLES
         if wide_orbit and narrow:
             raise ValueError(f"dtype=float32 needs f0 times asini under {MAX_ORBIT_CYCLES:g}; use float64")
+        if like.timing is not None and narrow:
+            raise ValueError("dtype=float32 cannot honour a timing model; use float64")
         pieces = data._pieces if refinement == 1 else derived(data, flat_pieces, refinement)
         table = derived(data, Lookup.of, refinement, len(like.spindown))
         return cls(pieces, table, refinement, bool(wide_orbit), narrow)

@@ -13,6 +13,7 @@ from jaxtyping import Bool, Float
 from jaxcgw.data.lines import LOUD, Lines
 from jaxcgw.data.narrowband import Narrowband, narrow_band
 from jaxcgw.data.prepared import Data, Prepared, as_prepared, derived
+from jaxcgw.data.selection import in_segments
 from jaxcgw.data.streams import Streams
 from jaxcgw.detection.demodulation import Cuts, cuts_for, demodulate
 from jaxcgw.detection.refusal import refusal, warn_if_missed
@@ -22,6 +23,7 @@ from jaxcgw.model.band import frequency_band
 from jaxcgw.model.binary import Binary, peak_speed
 from jaxcgw.model.constants import EARTH_SPEED
 from jaxcgw.model.observation import Observation
+from jaxcgw.model.segment_list import SegmentList
 from jaxcgw.model.source import Source, check_frequency, single
 from jaxcgw.model.wave import Wave
 from jaxcgw.numerics.batching import choose
@@ -37,7 +39,9 @@ _LONGEST_DELAY = 1200.0
 """Seconds between the source's clock and the detector's: the diameter of Earth's orbit, rounded up."""
 
 
-def fstat(template: Source, data: Data, *, coherence_time: float | None = None) -> Float[Array, ""]:
+def fstat(
+    template: Source, data: Data, *, coherence_time: float | None = None, segments: SegmentList | None = None
+) -> Float[Array, ""]:
     """2F for one template: chi-squared with 4 degrees of freedom, whose mean a signal raises by its SNR^2.
 
     `jit`, `vmap` and derivatives apply to the template and to the data.
@@ -48,12 +52,15 @@ def fstat(template: Source, data: Data, *, coherence_time: float | None = None) 
         data: The result of `prepare`; or SFTs or heterodyned series, from one detector or a tuple of them.
         coherence_time: Cut the data into segments of this many seconds, and add up their 2F. Each segment
             that holds data brings 4 degrees of freedom.
+        segments: In place of `coherence_time`, GPS (begin, end) pairs of any lengths, or a text file of them.
+            An SFT belongs to the segment in which it begins, and data between segments are left out.
 
     Returns:
         Twice the log of the likelihood ratio at the best amplitudes.
 
     Raises:
-        ValueError: If the template leaves the data's band, or changes too fast for SFTs of their length.
+        ValueError: If the template leaves the data's band, or changes too fast for SFTs of their length;
+            or if segments overlap, or one holds no data.
 
     Warns:
         UserWarning: If the template's modulations miss the data, as when their times are given in GPS.
@@ -67,8 +74,9 @@ def fstat(template: Source, data: Data, *, coherence_time: float | None = None) 
         >>> print(f"{cgw.fstat(source.replace(f0=20.001), data):.0f}")  # noise alone
         3
     """
-    template, prepared = single(template, "template"), as_prepared(data)
-    cuts = cuts_for(template, prepared, prepared._network.check_coherence(coherence_time))
+    template = single(template, "template")
+    prepared, coherence_time = in_segments(as_prepared(data), coherence_time, segments)
+    cuts = cuts_for(template, prepared, coherence_time)
     two_f = demodulate(template, cuts)
     if _declined(two_f, (template, prepared)):
         raise refusal(template, prepared, cuts)
@@ -77,7 +85,12 @@ def fstat(template: Source, data: Data, *, coherence_time: float | None = None) 
 
 
 def fstat_band(
-    template: Source, data: Data, grid: FrequencyGrid, *, coherence_time: float | None = None
+    template: Source,
+    data: Data,
+    grid: FrequencyGrid,
+    *,
+    coherence_time: float | None = None,
+    segments: SegmentList | None = None,
 ) -> Float[Array, " frequencies"]:
     """2F with each frequency of `grid` in place of the template's `f0`, by resampling and an FFT.
 
@@ -89,6 +102,7 @@ def fstat_band(
         data: As in `fstat`.
         grid: The values of `f0` to try.
         coherence_time: The length in seconds of the segments whose 2F is added up, as in `fstat`.
+        segments: In place of `coherence_time`, a list of segments, as in `fstat`.
 
     Returns:
         One value for each frequency of the grid.
@@ -108,8 +122,8 @@ def fstat_band(
         >>> print(f"2F = {two_f.max():.0f} at {grid.frequencies[two_f.argmax()]:.5f} Hz")
         2F = 82 at 20.00000 Hz
     """
-    template, prepared = single(template, "template"), as_prepared(data)
-    coherence_time = prepared._network.check_coherence(coherence_time)
+    template = single(template, "template")
+    prepared, coherence_time = in_segments(as_prepared(data), coherence_time, segments)
     if not isinstance(grid, FrequencyGrid):
         raise ValueError(f"grid must be a FrequencyGrid(start, step, size), got {type(grid).__name__}")
     check_frequency("the grid", [grid.start, grid.start + grid.step * (grid.size - 1)])  # pyright: ignore[reportArgumentType]

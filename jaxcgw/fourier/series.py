@@ -53,6 +53,8 @@ def obstacle(source: Source, obs: Observation) -> str | None:
     """Why the series does not describe this signal, if it does not."""
     if source.modulations:
         return "it sums the lines of Earth's orbit and spin alone, and does not cover a source's modulations"
+    if source.timing is not None:
+        return "it does not cover a timing model"
     if not isinstance(obs.earth, CircularEarth):
         return 'it needs a circular orbit, such as Observation.from_gps(..., motion="circular")'
     return None if source.binary is None else "it does not cover binaries"

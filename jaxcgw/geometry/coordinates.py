@@ -3,7 +3,7 @@
 import dataclasses
 import re
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
@@ -12,12 +12,47 @@ from jaxtyping import Float
 from jaxcgw.model.binary import Binary, Elements
 from jaxcgw.model.sky import ecliptic_from_equatorial
 from jaxcgw.model.source import Source
+from jaxcgw.model.timing import timing_names
 from jaxcgw.support.checks import one_of
+from jaxcgw.support.types import Real
 
+TIMING = -1
+
+_NUMBER = float | np.ndarray | np.floating | Array
 _DOTS = {"fdot": "f1", "fddot": "f2", "fdddot": "f3"}
 _ECLIPTIC, _EQUATORIAL = ("theta", "phi"), ("ra", "dec")
 _SIZE, _PERIAPSIS, _NODE = ("asini", "period"), ("t_periapsis", "ecc", "argp"), ("t_asc", "kappa", "eta")
 _ORBIT = (*_SIZE, *_PERIAPSIS, *_NODE)
+
+
+class Field(NamedTuple):
+    """One number of a source's modulations, or of its timing model.
+
+    Attributes:
+        term: The place in `modulations`, or `TIMING`.
+        entry: The place in the field, if that is a tuple.
+    """
+
+    term: int
+    name: str
+    entry: int | None = None
+
+    def of(self, source: Source) -> Real | None:
+        """Its value, or None if the source has no such field."""
+        term = source.timing if self.term == TIMING else (*source.modulations[self.term :], None)[0]
+        value = getattr(term, self.name, None)
+        return value if value is None or self.entry is None else value[self.entry]
+
+    def set(self, source: Source, value: Real) -> Source:
+        """The source with this number changed."""
+        terms: list[Any] = [*source.modulations, source.timing]
+        if (entry := self.entry) is None:
+            changed = value
+        else:
+            old = getattr(terms[self.term], self.name)
+            changed = (*old[:entry], value, *old[entry + 1 :])
+        terms[self.term] = terms[self.term].replace(**{self.name: changed})
+        return source.replace(modulations=terms[:-1], timing=terms[-1])
 
 
 class Coordinates(NamedTuple):
@@ -26,15 +61,14 @@ class Coordinates(NamedTuple):
     names: tuple[str, ...]
     from_node: bool
     """Whether an orbit is timed from its ascending node, and not from its periapsis."""
-    fields: tuple[tuple[str, int, str], ...] = ()
-    """For each name of a modulation's field: that name, the term's place in `modulations`, and the field."""
+    fields: tuple[tuple[str, Field], ...] = ()
+    """The names that stand for a number of the modulations or of the timing model."""
 
     def displaced(self, source: Source, step: Float[Array, " names"]) -> tuple[Source, Elements | None]:
         """The source and its orbit, with `step` added. The source's own `binary` is left as it was."""
         steps = dict(zip(self.names, step, strict=True))
-        terms = list(source.modulations)
-        for name, index, field in self.fields:
-            terms[index] = terms[index].replace(**{field: getattr(terms[index], field) + steps.pop(name)})
+        for name, field in self.fields:
+            source = field.set(source, steps.pop(name) + field.of(source))
         top = max([len(source.spindown), *(int(name[1:]) for name in steps if _is_spin(name))])
         rates = [source.f0, *source.spindown] + [0.0] * (top - len(source.spindown))
         f0, *spindown = (rate + steps.get(f"f{order}", 0.0) for order, rate in enumerate(rates))
@@ -44,7 +78,7 @@ class Coordinates(NamedTuple):
                 source.ra + steps.get("ra", 0.0), source.dec + steps.get("dec", 0.0)
             )
         orbit = source.binary and (_from_node if self.from_node else _from_periapsis)(source.binary, steps)
-        return source.replace(f0=f0, spindown=spindown, theta=theta, phi=phi, modulations=terms), orbit
+        return source.replace(f0=f0, spindown=spindown, theta=theta, phi=phi), orbit
 
 
 def coordinates(source: Source, params: Sequence[str], prefer_node: bool) -> Coordinates:
@@ -53,7 +87,7 @@ def coordinates(source: Source, params: Sequence[str], prefer_node: bool) -> Coo
         raise ValueError(f"params must be a sequence of names such as ('f0', 'fdot'), got {params!r}")
     names = tuple(_DOTS.get(name, name) for name in params)
     known = modulation_fields(source)
-    fields = tuple((name, *known[name]) for name in names if name in known)
+    fields = tuple((name, known[name]) for name in names if name in known)
     own = [name for name in names if name not in known]
     for name in own:
         if name in _ORBIT and source.binary is None and not known:
@@ -76,26 +110,32 @@ def coordinates(source: Source, params: Sequence[str], prefer_node: bool) -> Coo
     return Coordinates(names, uses(_NODE) or (prefer_node and not uses(_PERIAPSIS)), fields)
 
 
-def modulation_fields(source: Source) -> dict[str, tuple[int, str]]:
-    """The term's place and the field, by the name that each scalar field of the modulations goes by.
+def modulation_fields(source: Source) -> dict[str, Field]:
+    """The numbers of the modulations and of the timing model, by the name that each goes by.
 
-    That is the field's own or, if the source or another term has it too, `df_1` for `modulations[1].df`.
+    That is the field's own or, if the source or another term has it too, `df_1` for `modulations[1].df`. A
+    tuple's entries count from 1, as in `sines1`.
     """
-    pairs = [
-        (index, field.name)
+    own = [
+        Field(index, field.name)
         for index, term in enumerate(source.modulations)
         for field in dataclasses.fields(term)  # pyright: ignore[reportArgumentType]
-        if isinstance(getattr(term, field.name), float | np.ndarray | np.floating | Array)
     ]
-    taken = [name for _, name in pairs] + [
-        *_DOTS,
-        *_ECLIPTIC,
-        *_EQUATORIAL,
-        *(_ORBIT if source.binary else ()),
+    timed = {name: Field(TIMING, name) for name in timing_names(source.timing, source.binary)}
+    scalars = [field for field in own if isinstance(field.of(source), _NUMBER)]
+    taken = [*(field.name for field in scalars), *timed, *_DOTS, *_ECLIPTIC, *_EQUATORIAL]
+    taken += _ORBIT if source.binary else ()
+    named = [(field.name, field) for field in scalars] + [
+        (f"{field.name}{entry + 1}", field._replace(entry=entry))
+        for field in [*own, *timed.values()]
+        if isinstance(values := field.of(source), tuple)
+        for entry, value in enumerate(values)
+        if isinstance(value, _NUMBER) and f"{field.name}{entry + 1}" not in taken
     ]
-    return {
-        name if taken.count(name) == 1 and not _is_spin(name) else f"{name}_{index}": (index, name)
-        for index, name in pairs
+    taken += [name for name, field in named[len(scalars) :]]
+    return {name: field for name, field in timed.items() if name != "orbit_rates"} | {
+        name if taken.count(name) == 1 and not _is_spin(name) else f"{name}_{field.term}": field
+        for name, field in named
     }
 
 

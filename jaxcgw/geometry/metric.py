@@ -19,6 +19,7 @@ from jaxcgw.model.constants import MAX_FREQUENCY
 from jaxcgw.model.modulation import breakpoints_of, changes_amplitude
 from jaxcgw.model.observation import Network, Observation, detectors
 from jaxcgw.model.presence import network_absence
+from jaxcgw.model.segment_list import SegmentList, network_in
 from jaxcgw.model.sky import direction, dot
 from jaxcgw.model.source import Source, check_frequency, single
 from jaxcgw.model.variation import CLEARANCE
@@ -98,6 +99,7 @@ def metric(
     params: Sequence[str],
     *,
     coherence_time: Scalar | None = None,
+    segments: SegmentList | None = None,
     model: Literal["exact", "lalsuite"] = "exact",
 ) -> Float[Array, "params params"]:
     """The phase metric g at `source`: a small step d in the named parameters loses d . g . d of squared SNR.
@@ -111,7 +113,9 @@ def metric(
             or else "ra" and "dec"; and for a binary "asini" and "period", with "t_periapsis", "ecc" and
             "argp", or else "t_asc", "kappa" and "eta", which suit a nearly circular orbit. A modulation's
             fields go by their own names, or as "df_1" for `modulations[1].df` where a name is not unique.
+            So do those of a `TimingModel`.
         coherence_time: Gives the semi-coherent metric, for segments of this many seconds, as in `fstat`.
+        segments: In place of `coherence_time`, a list of segments, as in `fstat`.
         model: "exact" differentiates the phase that `phase` and `fstat` use. "lalsuite" differentiates the
             simpler one behind LALSuite's `ComputeDopplerPhaseMetric`, and so reproduces that function.
 
@@ -130,10 +134,10 @@ def metric(
     """
     require_x64()
     one_of("model", model, ("exact", "lalsuite"))
-    source, network = single(source), detectors(obs)
+    source, (network, coherence_time) = single(source), network_in(detectors(obs), coherence_time, segments)
     axes = coordinates(source, params, model == "lalsuite")
-    if source.modulations and model == "lalsuite":
-        raise ValueError('model="lalsuite" has no modulations; use model="exact"')
+    if (source.modulations or source.timing) and model == "lalsuite":
+        raise ValueError('model="lalsuite" has no modulations and no timing model; use model="exact"')
     for part in network:
         check_resolved(source, part, network[0])
     g = _metric(source, network, checked_coherence(coherence_time, network), axes, model)

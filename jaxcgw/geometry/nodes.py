@@ -89,6 +89,8 @@ class Nodes(Pytree):
         rows = [np.asarray(obs.intervals) + (obs.epoch - network[0].epoch) for obs in network]
         first, last = min(one.min() for one in rows), max(one.max() for one in rows)
         edges = np.arange(first, last, coherence_time or 2 * (last - first))
+        if coherence_time is not None and network[0]._coherent is not None:
+            edges = np.asarray(network[0]._coherent)[:, 0] - network[0].epoch
         x, w = np.polynomial.legendre.leggauss(_ORDER)
         parts = []
         for index, (one, weight) in enumerate(zip(rows, noise_weights(network), strict=True)):
@@ -205,7 +207,8 @@ def over_segments(
 ) -> _Sums:
     """The sum of `segment(rows)`, where `rows` are each detector's intervals, clipped to one segment.
 
-    Segments are counted from the first data. None makes one of them all, and too many give NaN.
+    Segments are counted from the first data, unless the network has a list of them. None makes one of them
+    all, and too many give NaN.
     """
     rows = [jnp.asarray(one) for one in intervals or [obs.intervals for obs in network]]
     if coherence_time is None:
@@ -214,8 +217,16 @@ def over_segments(
     ends = jnp.concatenate([one.ravel() + lead for one, lead in zip(rows, leads, strict=True)])
     count, feasible = trips(jnp.ptp(ends) / coherence_time, MAX_SEGMENTS)
 
+    edges = None
+    if (listed := network[0]._coherent) is not None:
+        edges = jnp.append(jnp.asarray(listed)[:, 0] - network[0].epoch, ends.max())
+        count, feasible = trips(jnp.array(len(listed), float), MAX_SEGMENTS)
+
     def numbered(index: Array) -> _Sums:
-        begin, end = (ends.min() + edge * coherence_time for edge in (index, index + 1))
+        begin, end = (
+            ends.min() + edge * coherence_time if edges is None else edges[edge]
+            for edge in (index, index + 1)
+        )
         return segment(
             [jnp.clip(one, begin - lead, end - lead) for one, lead in zip(rows, leads, strict=True)]
         )

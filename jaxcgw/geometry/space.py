@@ -15,6 +15,7 @@ from jaxcgw.geometry.coordinates import coordinates, modulation_fields
 from jaxcgw.geometry.region import SMALLEST, Patch, SkyBox, SkyDisc, patch_of
 from jaxcgw.model.binary import Binary
 from jaxcgw.model.constants import OBLIQUITY
+from jaxcgw.model.description import from_json, to_json
 from jaxcgw.model.earth import tilted_equator
 from jaxcgw.model.observation import Network, detectors
 from jaxcgw.model.sky import angles, direction, ecliptic_from_equatorial
@@ -175,6 +176,18 @@ def base_of(space: Space, obs: Network | None) -> Source:
     return base.replace(ref_time=(rows.min() + rows.max()) / 2)
 
 
+def space_text(space: Space) -> str:
+    """The space as JSON."""
+    given = {"source": space.source, "sky": space.sky, "ref_time": space.ref_time, **space.ranges}
+    return to_json(given, (SkyDisc, SkyBox))
+
+
+def space_from(text: str) -> Space:
+    """The inverse of `space_text`."""
+    ranges = dict(from_json(text, (SkyDisc, SkyBox)))
+    return Space(**{name: ranges.pop(name) for name in ("source", "sky", "ref_time")}, **ranges)
+
+
 def spin_order(name: str) -> int | None:
     """Which derivative of the frequency a name of `Coordinates` is, if any."""
     return int(name[1:]) if re.fullmatch(r"f\d+", name) else None
@@ -182,10 +195,10 @@ def spin_order(name: str) -> int | None:
 
 def with_values(source: Source, values: Mapping[str, Real]) -> Source:
     """`source` with the parameters that `Coordinates` names set to these values, which may be arrays."""
-    left, terms = dict(values), list(source.modulations)
-    for name, (index, field) in modulation_fields(source).items():
+    left = dict(values)
+    for name, field in modulation_fields(source).items():
         if name in left:
-            terms[index] = terms[index].replace(**{field: left.pop(name)})
+            source = field.set(source, left.pop(name))
     top = max([len(source.spindown), *(spin_order(name) or 0 for name in left)])
     rates = [source.f0, *source.spindown] + [0.0] * (top - len(source.spindown))
     f0, *spindown = (left.pop(f"f{order}", rate) for order, rate in enumerate(rates))
@@ -199,16 +212,14 @@ def with_values(source: Source, values: Mapping[str, Real]) -> Source:
         theta=theta,
         phi=phi,
         binary=source.binary and _with_elements(source.binary, orbit),
-        modulations=terms,
     )
 
 
 def value_of(source: Source, name: str, like: Source | None = None) -> Real:
     """The parameter that `Coordinates` calls `name`, in this source or in one that it is `like`."""
     if (found := modulation_fields(like or source).get(name)) is not None:
-        index, field = found
-        if index < len(source.modulations) and hasattr(source.modulations[index], field):
-            return getattr(source.modulations[index], field)
+        if (value := found.of(source)) is not None:
+            return value
     elif (order := spin_order(name)) is not None:
         return [source.f0, *source.spindown, *[0.0] * order][order]
     elif name in _ANGLES:

@@ -120,9 +120,12 @@ def _sample(
     prior = Prior.of(space, data._network.obs)
     if shared := [name for name in space.ranges if name in NAMES]:
         raise ValueError(f"the space ranges over a field named {shared[0]}, as an amplitude is; rename it")
-    if space.source is None and (source.modulations or (source.binary and not prior.base.binary)):
+    if space.source is None and (
+        source.modulations or source.timing or (source.binary and not prior.base.binary)
+    ):
         raise ValueError(
-            "the space would leave out the source's orbit or modulations; write Space(source, ...)"
+            "the space would leave out the source's orbit or modulations, or its timing model; "
+            "write Space(source, ...)"
         )
     progress("surveying the space", 0.0)
     model = model_of(prior, data, h0_max)

@@ -13,14 +13,17 @@ from scipy.stats import qmc
 
 from jaxcgw.data.prepared import Prepared
 from jaxcgw.detection.demodulation import cuts_for, frequency_track
-from jaxcgw.detection.log_likelihood import LikelihoodTables, sft_response, sfts_of, tables_for
+from jaxcgw.detection.log_likelihood import sft_response, sfts_of, tables_for
 from jaxcgw.detection.refusal import refusal, refuse_missed, too_narrow
 from jaxcgw.detection.student import averaged_down
+from jaxcgw.detection.windows import WindowTables
+from jaxcgw.geometry.coordinates import modulation_fields
 from jaxcgw.geometry.covariance import covariance_on
 from jaxcgw.geometry.nodes import Nodes
 from jaxcgw.inference.mixture import mixture
 from jaxcgw.inference.prior import Prior
 from jaxcgw.inference.tempering import PARTICLES, Model, Start, draw_many
+from jaxcgw.model.modulation import Transient
 from jaxcgw.model.source import Source
 from jaxcgw.numerics.elementary import TAU
 
@@ -58,12 +61,20 @@ def model_of(prior: Prior, data: Prepared, h0_max: float) -> Model:
             "half their rate either side of the source that they were made for"
         )
     refuse_missed(map(prior.source, qmc.Sobol(prior.dimensions, rng=0).random(_FEWEST_POINTS)), data)
-    cuts, samples = tables_for(centre, data)
-    if samples is not None and not centre.modulations:
-        samples = jax.device_put(averaged_down(samples, centre, detuning))
-    return Model(
-        LikelihoodTables(cuts, samples), sft_response(centre, sfts_of(data)), prior, np.asarray(h0_max)
-    )
+    tables = tables_for(centre, data)
+    if tables.samples is not None and not centre.modulations:
+        tables = tables._replace(samples=jax.device_put(averaged_down(tables.samples, centre, detuning)))
+    elif tables.samples is None and (term := _only_window(prior)) is not None:
+        tables = jax.device_put(WindowTables.of(centre, term, data))
+    return Model(tables, sft_response(centre, sfts_of(data)), prior, np.asarray(h0_max))
+
+
+def _only_window(prior: Prior) -> int | None:
+    """The place among the modulations of a `Transient`, if nothing else varies."""
+    fields = modulation_fields(prior.base)
+    varied = {fields[name].term if name in fields else None for name in prior.names}
+    windows = (term for term, one in enumerate(prior.base.modulations) if type(one) is Transient)
+    return next((term for term in windows if varied == {term} and prior.patch is None), None)
 
 
 def survey(

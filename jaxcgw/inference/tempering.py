@@ -15,6 +15,7 @@ from jax import Array
 from jaxtyping import Float, PRNGKeyArray
 
 from jaxcgw.detection.log_likelihood import LikelihoodTables
+from jaxcgw.detection.windows import WindowTables
 from jaxcgw.inference.amplitudes import Draw, Run, draw
 from jaxcgw.inference.mixture import Mixture, fit_mixture
 from jaxcgw.inference.prior import Prior
@@ -41,7 +42,7 @@ _MOST_TEMPERATURES = 200
 class Model(NamedTuple):
     """The data and the prior. `response` is that of the SFTs, at the middle of the space."""
 
-    tables: LikelihoodTables
+    tables: LikelihoodTables | WindowTables
     response: Float[AnyArray, ""]
     prior: Prior
     h0_max: Float[AnyArray, ""]

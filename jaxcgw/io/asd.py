@@ -6,12 +6,12 @@ from typing import Literal
 
 import numpy as np
 
-from jaxcgw.io.headings import DERIVED, named_columns, word
-from jaxcgw.io.table import Table, read_table
-from jaxcgw.io.text import fault
 from jaxcgw.matching.noise import TabulatedPSD
 from jaxcgw.support.checks import one_of, whole
 from jaxcgw.support.files import PathLike
+from jaxcgw.support.headings import DERIVED, named_columns, word
+from jaxcgw.support.table import Table, read_table
+from jaxcgw.support.text import fault
 
 _FREQUENCY_HEADING = r"freq|^f\b|^f_?hz|^\W*k?hz\W*$"
 _ROOT = r"sqrt|r(?:oo)?t[ _(]?hz|\u221a|1/2|0\.5"

@@ -8,10 +8,10 @@ from typing import Any
 
 from scipy.special import chdtrc
 
-from jaxcgw.io.text import split_cells
 from jaxcgw.model.detector import DETECTORS
 from jaxcgw.pipeline.merging import last_place
 from jaxcgw.pipeline.trials import Trials
+from jaxcgw.support.text import split_cells
 
 _SPREADSHEET_DIGITS = 15
 """The most that a spreadsheet keeps. Most floats take 16 or 17."""
@@ -19,7 +19,10 @@ _FEWEST_DIGITS = 12
 """A float takes fewer than these to write about once in 1e5 times."""
 _TRIALS_A_TEMPLATE = 1e4
 """Far more than refinement makes, and far less than the 1e9 or more that a cut exponent is wrong by."""
-_NUMBERS = re.compile(r"rank|f0|fdot|theta|phi|ref_time|two_f(_.+)?|false_alarm|line_robust")
+_NUMBERS = re.compile(
+    r"rank|f0|fdot|theta|phi|ref_time|two_f(_.+)?|(background_)?false_alarm|line_robust|on_line"
+)
+_MAY_BE_BLANK = ("ref_time", "background_false_alarm", "on_line")
 _NUMBER = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|nan|inf)", re.IGNORECASE)
 _CUT = "It may have been cut short, so copy it or search again"
 
@@ -70,7 +73,7 @@ def _row(line: str, separator: str, headings: Sequence[str]) -> dict[str, str]:
     for name in filter(_NUMBERS.fullmatch, headings):
         # A comma that does not part the cells is a decimal one.
         number = row[name] if separator == "," else row[name].replace(",", ".")
-        if not _NUMBER.fullmatch(number) and (number or name != "ref_time"):
+        if not _NUMBER.fullmatch(number) and (number or name not in _MAY_BE_BLANK):
             raise ValueError(
                 f'{name} is "{row[name]}" in the row that begins "{line[:24]}", which is not a plain number. '
                 f"{_CUT}, unless it was edited"

@@ -12,18 +12,21 @@ import numpy as np
 from jaxcgw.geometry.region import Patch
 from jaxcgw.io.candidate_table import read_table
 from jaxcgw.io.paths import Paths, find_files
-from jaxcgw.io.text import read_lines
 from jaxcgw.model.binary import Binary
 from jaxcgw.model.description import from_json, to_json
 from jaxcgw.model.source import Source
 from jaxcgw.pipeline.candidates import Candidate, Candidates, Job, Searched
 from jaxcgw.pipeline.merging import merged
+from jaxcgw.pipeline.recipe import Recipe
 from jaxcgw.pipeline.scope import Scope
 from jaxcgw.pipeline.trials import Trials
 from jaxcgw.support.files import PathLike, atomic_write, file_format
+from jaxcgw.support.text import read_lines
 
 FORMAT = "jaxcgw candidates"
 VERSION = 2
+
+_OPTIONAL = ("background_false_alarm", "on_line")
 
 
 def candidates_format(path: PathLike) -> str:
@@ -51,7 +54,10 @@ def _described_job(job: Job) -> dict[str, Any]:
         return size | {"found": job.found}
     ranges, (axes, top, bottom, west, width), ref_time = job.scope
     sky = {"axes": axes.tolist(), "colatitude": (top, bottom), "west": west, "width": width}
-    return size | {"ranges": ranges, "sky": sky, "ref_time": ref_time}
+    described = size | {"ranges": ranges, "sky": sky, "ref_time": ref_time}
+    return (
+        described if job.recipe is None else described | {"setup": json.loads(to_json(job.recipe._asdict()))}
+    )
 
 
 def _version(candidates: Candidates) -> int:
@@ -72,6 +78,7 @@ def _row(rank: int, candidate: Candidate, whole: bool) -> dict[str, Any]:
         "ref_time": source.ref_time,
         "two_f": two_f,
         **{f"two_f_{name}": value for name, value in each.items()},
+        **{name: float(value) for name in _OPTIONAL if (value := getattr(candidate, name)) is not None},
         "false_alarm": false_alarm,
     }
     if not whole:
@@ -112,7 +119,9 @@ def write_candidates(candidates: Candidates, path: PathLike) -> None:
             "rows": len(rows),
         }
         print(f"# {FORMAT}, version {version}: {json.dumps(about)}", file=text)
-        csv.writer(text, lineterminator="\n").writerows([rows[0], *(row.values() for row in rows)])
+        table = csv.DictWriter(text, list(max(rows, key=len)), lineterminator="\n")
+        table.writeheader()
+        table.writerows(rows)
     with atomic_write(path) as file:
         file.write(text.getvalue().encode())
 
@@ -210,7 +219,20 @@ def _job(job: Mapping[str, Any]) -> Job:
     sky, ranges = job["sky"], {name: (float(low), float(high)) for name, (low, high) in job["ranges"].items()}
     top, bottom = map(float, sky["colatitude"])
     patch = Patch(np.array(sky["axes"], float), top, bottom, float(sky["west"]), float(sky["width"]))
-    return Job(*size, Scope({"f0": ranges["f0"]} | ranges, patch, float(job["ref_time"])))
+    scope = Scope({"f0": ranges["f0"]} | ranges, patch, float(job["ref_time"]))
+    return Job(*size, scope, recipe=_recipe(job["setup"]) if "setup" in job else None)
+
+
+def _recipe(setup: Mapping[str, Any]) -> Recipe:
+    length, segments, (within, summed) = setup["coherence_time"], setup["segments"], setup["mismatch"]
+    return Recipe(
+        length and float(length),
+        segments and np.array(segments, float).reshape(-1, 2),
+        {name: np.array(rows, float).reshape(-1, 2) for name, rows in setup["lines"].items()},
+        (float(within), float(summed)),
+        tuple(map(float, setup["thresholds"])),
+        float(setup["weakest"]),
+    )
 
 
 def _candidate(row: Mapping[str, Any], orbit: Binary | None) -> Candidate:
@@ -223,4 +245,5 @@ def _candidate(row: Mapping[str, Any], orbit: Binary | None) -> Candidate:
         source = Source(f0, theta, phi, spindown=(fdot,), ref_time=ref_time, binary=orbit)
     each = {name.removeprefix("two_f_"): float(row[name]) for name in row if name.startswith("two_f_")}
     candidate = Candidate(source, float(row["two_f"]), each, float(row["false_alarm"]))
-    return candidate._with(line_robust=float(row["line_robust"]) if "line_robust" in row else None)
+    extras = {name: float(row[name]) for name in ("line_robust", *_OPTIONAL) if row.get(name, "") != ""}
+    return candidate._with(**extras | ({"on_line": bool(extras["on_line"])} if "on_line" in extras else {}))

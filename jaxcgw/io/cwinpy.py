@@ -9,6 +9,7 @@ from jaxcgw.data.series import Heterodyned
 from jaxcgw.io.hdf5 import dataset, number_attribute, open_hdf5, text
 from jaxcgw.io.par import ParFileWarning, implied_units, pulsar_source
 from jaxcgw.io.par_entries import EFFECTS, ParEntries
+from jaxcgw.model.modulation import Glitch
 from jaxcgw.model.source import Source
 from jaxcgw.support.files import PathLike
 
@@ -16,7 +17,7 @@ _LAYOUT = "cwinpy's heterodyned data"
 _ARGUMENTS = "HeterodynedDataHeterodyneArguments"
 _FLAGS = ("include_ssb", "include_bsb", "include_glitch", "include_fitwaves")
 
-# The keys that a heterodyne uses, beyond those that a `Source` holds. LALSuite's depend on the orbit's model.
+# The keys of the timing model and timing noise that a heterodyne uses. LALSuite's vary with the orbit.
 _DELAY, _FITWAVES = "PMRA|PMDEC|PX|CGW", r"WAVE(\d+|_OM|EPOCH)"
 _ORBIT = {
     ".*": "OMDOT|X?PBDOT|XDOT|EDOT",
@@ -87,11 +88,13 @@ def _source(path: PathLike, notes: dict[str, str], tempo2: bool, replaced: bool)
     par, guesses, doubts = ParEntries(f"{path}, in its par", notes["par"]), [], []
     # Both programs assume TCB, but only TEMPO2 looks at which program wrote the par.
     implied = None if "UNITS" in par else implied_units(par) or "TCB"
-    source = pulsar_source(par, implied and (implied if tempo2 else "TCB"), guesses)
-
     off = [] if tempo2 else _flags_off(notes)
-    par.skip_matching(_TEMPO2 if tempo2 else _removed_by_lalsuite(par, off))
-    needed = {"include_ssb": True, "include_bsb": source.binary, "include_glitch": source.modulations}
+    removed = _TEMPO2 if tempo2 else _removed_by_lalsuite(par, off)
+    source = pulsar_source(par, implied and (implied if tempo2 else "TCB"), guesses, removed)
+    par.skip_matching(removed)
+
+    glitched = any(isinstance(term, Glitch) for term in source.modulations)
+    needed = {"include_ssb": True, "include_bsb": source.binary, "include_glitch": glitched}
     if left := [flag for flag in off if needed.get(flag)]:
         doubts.append(
             f"the whole phase of its source is taken to be out of the data, though the file has "

@@ -1,5 +1,6 @@
 """Heterodyned time series, as LALSuite and cwinpy write them in text, and cwinpy in HDF5."""
 
+import gzip
 import itertools
 import warnings
 from collections.abc import Mapping
@@ -11,14 +12,15 @@ import numpy as np
 from jaxcgw.data.series import Heterodyned
 from jaxcgw.io.cwinpy import read_cwinpy
 from jaxcgw.io.hdf5 import ENDINGS, is_hdf5
-from jaxcgw.io.headings import choose_columns, named_columns, word
 from jaxcgw.io.paths import Paths, find_files
-from jaxcgw.io.table import read_table
-from jaxcgw.io.text import fault
 from jaxcgw.model.detector import DETECTORS, Detector, OwnSite, detector_name
 from jaxcgw.model.ephemeris import LAST_GPS
 from jaxcgw.model.source import Source, single
 from jaxcgw.support.checks import one_of
+from jaxcgw.support.files import PathLike, atomic_write
+from jaxcgw.support.headings import choose_columns, named_columns, word
+from jaxcgw.support.table import read_table
+from jaxcgw.support.text import fault
 
 _HEADINGS = {
     "GPS time": "gps|time|^t(?![a-z])",
@@ -77,6 +79,14 @@ def read_heterodyned(
             series = _read_file(path, name, source)
             found.setdefault(series.detector, []).append((path, series))
     return tuple(map(_joined, found.values()))
+
+
+def write_series(series: Heterodyned, path: PathLike) -> None:
+    """Save one detector's series as a gzipped table."""
+    heading = f"jaxcgw heterodyned series, version 1: {series.detector}\nGPS time, real part, imaginary part"
+    columns = np.column_stack([series.times, np.real(series.samples), np.imag(series.samples)])
+    with atomic_write(path) as file, gzip.GzipFile("", "wb", fileobj=file) as packed:
+        np.savetxt(packed, columns, "%.17g", header=heading)
 
 
 def _read_file(path: Path, detector: str | None, source: Source | None) -> Heterodyned:

@@ -4,9 +4,11 @@ import math
 import re
 import warnings
 from fractions import Fraction
+from functools import partial
 from typing import Literal, NamedTuple
 
 from jaxcgw.io.par_entries import ParEntries
+from jaxcgw.io.par_timing import TimingKeys, phase_left_out
 from jaxcgw.model.binary import Binary
 from jaxcgw.model.constants import MAX_FREQUENCY, OBLIQUITY
 from jaxcgw.model.modulation import Glitch
@@ -40,11 +42,11 @@ class ParFileWarning(UserWarning):
 
     Examples:
         >>> import warnings
-        >>> np.savetxt("near.par", ["RAJ 05:30:00", "DECJ 22:00:00", "F0 29.5", "UNITS TDB", "PX 1"], "%s")
+        >>> np.savetxt("near.par", ["RAJ 05:30:00", "DECJ 22:00:00", "F0 29.5", "UNITS TDB", "A0 1"], "%s")
         >>> with warnings.catch_warnings(action="error", category=cgw.ParFileWarning):
         ...     cgw.read_par("near.par")
         Traceback (most recent call last):
-        jaxcgw.io.par.ParFileWarning: near.par: not modelled: parallax (PX)
+        jaxcgw.io.par.ParFileWarning: near.par: not modelled: relativistic orbit terms (A0: about 4e+02 rad)
     """
 
 
@@ -69,8 +71,8 @@ def read_par(path: PathLike, *, units: Literal["TDB", "TCB"] | None = None) -> S
     """Read a pulsar's parameter file, for the wave that it emits at twice its spin frequency.
 
     `F0`, `F1`, ... and `PHI0` are rotational, so they are doubled. Values in TCB are converted to TDB. With
-    no amplitude in the file, `h0` and `cosi` are 1. Each glitch becomes a `Glitch` among the source's
-    modulations.
+    no amplitude in the file, `h0` and `cosi` are 1. Glitches, `WAVE` terms and a transient window become
+    the source's modulations. Proper motion, parallax and the orbit's further terms become its `timing`.
 
     `HPLUS` and `HCROSS` are `h_plus` and `h_cross`, a quarter of a cycle apart, as `aPlus` and `aCross` are
     in LALSuite's Makefakedata. LALSuite's own reader uses these keys only for waves beyond general
@@ -87,7 +89,8 @@ def read_par(path: PathLike, *, units: Literal["TDB", "TCB"] | None = None) -> S
         ValueError: If an entry is missing, damaged, repeated with another value or out of range.
 
     Warns:
-        ParFileWarning: Once, naming whatever else changes the wave and is not modelled, such as timing noise.
+        ParFileWarning: Once, naming whatever else changes the wave and is not modelled, with its size
+            where that can be estimated.
 
     Examples:
         >>> lines = ["RAJ 05:30:00", "DECJ 22:00:00", "F0 29.5", "F1 -3.7e-10", "PEPOCH 58574", "UNITS TDB"]
@@ -100,15 +103,18 @@ def read_par(path: PathLike, *, units: Literal["TDB", "TCB"] | None = None) -> S
     source = pulsar_source(par, units, doubts)
     if par.word("EPHEM", "") == "DE200":
         doubts.append("its position is in the frame of EPHEM DE200, and is taken to be in the ICRS")
-    if unmodelled := par.unmodelled():
+    if unmodelled := par.unmodelled(partial(phase_left_out, par, source)):
         doubts.insert(0, f"not modelled: {', '.join(unmodelled)}")
     if doubts:
         warnings.warn(f"{path}: {'; '.join(doubts)}", ParFileWarning, stacklevel=2)
     return source
 
 
-def pulsar_source(par: ParEntries, units: str | None, doubts: list[str]) -> Source:
-    """The wave that some entries describe. Each guess at its time scale or amplitudes goes into `doubts`."""
+def pulsar_source(par: ParEntries, units: str | None, doubts: list[str], timed: str = ".*") -> Source:
+    """The wave that some entries describe. Each guess at its time scale or amplitudes goes into `doubts`.
+
+    Of the timing model and the timing noise, only the keys that match `timed` are read.
+    """
     clock = _clock(par, units, doubts)
     f0, *spindown = (float(2 * rate / clock.rate ** (order + 1)) for order, rate in enumerate(_spin(par)))
     theta, phi = _position(par)
@@ -122,10 +128,14 @@ def pulsar_source(par: ParEntries, units: str | None, doubts: list[str]) -> Sour
     glitches = [
         suffix for suffix in _GLITCH_SUFFIXES if f"GLEP{suffix}" in par and par.number(f"GLEP{suffix}")
     ]
-    epoch_key = "PEPOCH" if dated else glitches and f"GLEP{glitches[0]}"
-    ref_time = float(clock.epoch(par, epoch_key) + lag) if epoch_key else None  # pyright: ignore[reportArgumentType]
+    others = [f"GLEP{suffix}" for suffix in glitches] + par.matching("WAVEEPOCH|TRANSIENTSTARTTIME")
+    epoch_key = "PEPOCH" if dated else next(iter(others), None)
+    ref_time = float(clock.epoch(par, epoch_key) + lag) if epoch_key else None
     terms = [_glitch(par, suffix, clock, lag - Fraction(ref_time or 0)) for suffix in glitches]
-    return Source(f0, theta, phi, psi, h_plus, h_cross, phi0, tuple(spindown), ref_time, binary, terms)
+    source = Source(f0, theta, phi, psi, h_plus, h_cross, phi0, tuple(spindown), ref_time, binary)
+    keys = TimingKeys(par, timed, lambda key: float(clock.epoch(par, key) + lag))
+    timing = keys.model(source, binary is not None and _from_node(par))
+    return source.replace(modulations=(*terms, *keys.noise(source), *keys.window(source)), timing=timing)
 
 
 def implied_units(par: ParEntries) -> str | None:
@@ -201,6 +211,11 @@ def _position(par: ParEntries) -> tuple[Real, Real]:
     return angles(tilt(stated, OBLIQUITY - math.radians(arcseconds / 3600)))
 
 
+def _from_node(par: ParEntries) -> bool:
+    """Whether the orbit is timed from its ascending node."""
+    return par.word("BINARY").startswith("ELL1") or ("TASC" in par and "T0" not in par)
+
+
 def _orbit(par: ParEntries, clock: _Clock) -> tuple[Binary, Fraction]:
     """The Keplerian orbit, and the seconds to add to the file's epochs to suit it."""
     model = par.word("BINARY")
@@ -212,7 +227,7 @@ def _orbit(par: ParEntries, clock: _Clock) -> tuple[Binary, Fraction]:
     period = clock.rate * (1 / par.number(key) if key == "FB0" else _DAY * par.number(key))
     asini = clock.rate * par.number("A1")
 
-    from_node = model.startswith("ELL1") or ("TASC" in par and "T0" not in par)
+    from_node = _from_node(par)
     if ("EPS1" in par or "EPS2" in par) and (from_node or "ECC" not in par):
         along, across = par.number("EPS1", "0"), par.number("EPS2", "0")
         ecc, argp = math.hypot(along, across), math.atan2(along, across) % math.tau

@@ -1,11 +1,16 @@
 """The entries of a pulsar parameter file: their syntax, and which of those left unread matter."""
 
+import math
 import re
+from collections.abc import Callable
 from fractions import Fraction
 from typing import NamedTuple
 
-from jaxcgw.io.text import fault, read_lines
 from jaxcgw.support.files import PathLike
+from jaxcgw.support.text import fault, read_lines
+
+NEGLIGIBLE_PHASE = 0.03
+"""Radians. It costs under a thousandth of a signal's power."""
 
 _ALIASES = {
     "RA": "RAJ",
@@ -81,7 +86,7 @@ class ParEntries:
 
     def skip_matching(self, pattern: str) -> None:
         """Pass over the entries whose keys match a regular expression."""
-        self._read.update(key for key in self._entries if re.fullmatch(pattern, key))
+        self._read.update(self.matching(pattern))
 
     def word(self, key: str, default: str | None = None) -> str:
         """An entry's value, in upper case. Without a default, the entry is required."""
@@ -107,6 +112,19 @@ class ParEntries:
         if abs(value) > 1e100 or 0 < abs(value) < 1e-300:
             raise self.refuse(key, "be of a size that a float can hold")
         return value
+
+    def pair(self, key: str) -> tuple[float, float]:
+        """The two numbers that begin an entry."""
+        self.word(key)
+        words = self._entries[key][0].words[:2]
+        values = [float(word.replace("D", "E")) for word in words if _NUMBER.fullmatch(word)]
+        if len(values) < 2 or max(map(abs, values)) > 1e100:
+            raise self.refuse(key, "be two numbers")
+        return values[0], values[1]
+
+    def matching(self, pattern: str) -> list[str]:
+        """The keys that match a regular expression."""
+        return [key for key in self._entries if re.fullmatch(pattern, key)]
 
     def sexagesimal(self, key: str) -> Fraction:
         """An entry such as -00:30:15.2, -00:30 or 12, in its leading unit."""
@@ -138,15 +156,25 @@ class ParEntries:
     def _after_value(self, key: str) -> list[str]:
         return self._entries[key][0].words[1:] if key in self else []
 
-    def unmodelled(self) -> list[str]:
-        """Each effect among the unread entries that could change the wave, with its keys."""
-        effects: dict[str, list[str]] = {}
-        for key, entries in self._entries.items():
+    def unmodelled(self, radians: Callable[[str], float | None] = lambda _: None) -> list[str]:
+        """Each effect among the unread entries that could change the wave, with its keys.
+
+        `radians` gives the most phase that a key adds, if that can be estimated.
+        """
+        effects: dict[str, dict[str, float | None]] = {}
+        for key, entries in list(self._entries.items()):
             if key in self._read or _HARMLESS.fullmatch(key) or all(map(_is_zero, entries)):
                 continue
             known = (effect for effect, pattern in EFFECTS.items() if re.fullmatch(pattern, key))
-            effects.setdefault(next(known, "unknown or unused keys"), []).append(entries[0].key)
-        return [f"{effect} ({', '.join(keys)})" for effect, keys in effects.items()]
+            effects.setdefault(next(known, "unknown or unused keys"), {})[entries[0].key] = radians(key)
+        named = []
+        for effect, sizes in effects.items():
+            doubtful = [key for key, size in sizes.items() if size is None]
+            if (total := math.hypot(*filter(None, sizes.values()))) > NEGLIGIBLE_PHASE:
+                named.append(f"{effect} ({', '.join(sizes)}{f': about {total:.1g} rad' * (not doubtful)})")
+            elif doubtful:
+                named.append(f"{effect} ({', '.join(doubtful)})")
+        return named
 
 
 def _is_zero(entry: _Entry) -> bool:

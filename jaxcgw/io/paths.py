@@ -7,8 +7,8 @@ import warnings
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
-from jaxcgw.io.text import read_lines
 from jaxcgw.support.files import PathLike
+from jaxcgw.support.text import read_lines
 
 Paths = PathLike | Iterable[PathLike]
 

@@ -83,7 +83,7 @@ def recordings(strain: StrainLike | Iterable[StrainLike], quality: Sequence[str]
         warnings.warn(
             "quality is not applied to a Strain or a TimeSeries, which has no flags; "
             "give the times that pass as segments",
-            stacklevel=4,
+            stacklevel=5,
         )
     return sorted(found, key=lambda recording: recording.start)
 

@@ -7,11 +7,11 @@ import warnings
 import numpy as np
 from jaxtyping import Float
 
-from jaxcgw.io.headings import choose_columns, named_columns, word
-from jaxcgw.io.table import Table, read_table
-from jaxcgw.io.text import fault
 from jaxcgw.model.sky import ecliptic_from_equatorial, equatorial_from_ecliptic
 from jaxcgw.support.files import PathLike, atomic_write
+from jaxcgw.support.headings import choose_columns, named_columns, word
+from jaxcgw.support.table import Table, read_table
+from jaxcgw.support.text import fault
 from jaxcgw.support.types import Real
 
 _RA = r"(?:right[ _-]?asc(?:ension)?|r\.?a(?!d(?:s|ians?)?(?![a-z]))|alpha|\u03b1)"  # but not "rad"

@@ -2,65 +2,27 @@
 
 import contextlib
 import math
-import os
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
 from jaxcgw.data.conditioning import SFTMaker
-from jaxcgw.data.gaps import Intervals, Runs, between, covered
 from jaxcgw.data.prepared import MAX_BINS
 from jaxcgw.data.series import SFTs
-from jaxcgw.io.open_data import NO_INJECTION, check_band
-from jaxcgw.io.placement import MOST_GATED, blocks
-from jaxcgw.io.recordings import TIME_ROUNDING, Recording, StrainLike, recordings, unbroken
-from jaxcgw.io.segments import read_segments
-from jaxcgw.model.detector import Detector, OwnSite, detector_name
-from jaxcgw.model.observation import Segments, segment_rows
+from jaxcgw.io.placement import MOST_GATED, StrainBlock
+from jaxcgw.io.strain_reader import StrainReader, Strains, Usage
+from jaxcgw.model.observation import Segments
 from jaxcgw.support.checks import number, positive, real
 from jaxcgw.support.files import PathLike
 from jaxcgw.support.progress import Progress, Reporter, note, reporter
 
-MAX_SAMPLES = 2**27
-"""In one SFT. Making it takes some 5 GB."""
-
 _BIN_ROUNDING = 1e-6
-_NOTABLE_BIAS = 0.01
-"""If gates about gaps take a greater share of the strain, and so of h0, there is a warning."""
-
-_OneDetector = StrainLike | Iterable[StrainLike]
-_Strains = _OneDetector | Mapping[str, _OneDetector] | Mapping[Detector, _OneDetector]
-
-
-class Usage(NamedTuple):
-    """What became of one detector's strain, in seconds.
-
-    Attributes:
-        given: All of it.
-        allowed: Within the segments, and passing the quality flags.
-        kept: In the SFTs.
-        gated: Of that, set to zero about glitches and short gaps.
-    """
-
-    given: float
-    allowed: float
-    kept: float
-    gated: float
-
-    def __str__(self) -> str:
-        losses = {
-            "flagged or outside the segments": self.given - self.allowed,
-            "missing, glitchy or too short for an SFT": self.allowed - self.kept,
-            "gated": self.gated,
-        }
-        causes = "".join(f"; {seconds:,.6g} s {cause}" for cause, seconds in losses.items() if seconds > 1e-3)
-        return f"kept {self.kept:,.0f} of {self.given:,.0f} s ({self.kept / self.given:.1%}){causes}"
 
 
 def make_sfts(
-    strain: _Strains,
+    strain: Strains,
     f_min: float,
     f_max: float,
     *,
@@ -119,7 +81,7 @@ def make_sfts(
 
 
 def sfts_and_usage(
-    strain: _Strains,
+    strain: Strains,
     f_min: float,
     f_max: float,
     sft_duration: float,
@@ -137,131 +99,36 @@ def sfts_and_usage(
     taper = number("taper", real("taper", taper, "from 0 to 1", lambda x: (x >= 0) & (x <= 1)))
     if gate is not None:
         gate = number("gate", real("gate", gate, "at least 5 standard deviations", lambda x: x >= 5))
-    excluded, quality = _outside(segments), [quality] if isinstance(quality, str) else quality
-    if isinstance(strain, Mapping) and not strain:
-        raise ValueError("strain must hold at least one detector")
-
     # Every file is checked before any is read.
-    jobs, cautions = [], []
-    for key, items in strain.items() if isinstance(strain, Mapping) else [(None, strain)]:
-        found = recordings(items, quality)
-        detector, runs = _detector(key, found), list(unbroken(found))  # pyright: ignore[reportArgumentType]
-        for one in found:
-            cautions += check_band(one.place, detector, one.open_rate, low, high) if one.open_rate else []
-        _check_sizes(runs[0], duration, bins)
-        jobs.append((detector, runs, SFTMaker.of(runs[0].rate, duration, bins, taper, gate)))
+    cautions: list[str] = []
+    readers = StrainReader.each(strain, segments, quality, cautions)
+    for reader in readers:
+        reader.check("sft_duration", duration, low, bins[-1] / duration)
     with Progress(announce=False) if progress else contextlib.nullcontext() as meter:
-        made = [_transform_all(*job, excluded, reporter(meter), cautions) for job in jobs]  # pyright: ignore[reportCallIssue]
+        makers = [SFTMaker.of(reader.rate, duration, bins, taper, gate) for reader in readers]
+        made = [_transformed(*job, reporter(meter)) for job in zip(readers, makers, strict=True)]
     for caution in dict.fromkeys(cautions):
         warnings.warn(caution, stacklevel=3)
     return made
 
 
-def _outside(segments: Segments | PathLike | None) -> Intervals:
-    if segments is None:
-        return np.empty((0, 2))
-    rows = read_segments(segments) if isinstance(segments, str | os.PathLike) else segment_rows(segments)
-    return between(np.asarray(rows), -math.inf, math.inf)
-
-
-def _detector(key: str | Detector | None, found: list[Recording]) -> str:
-    """The one detector of the recordings. gwpy keys its series by channel, as in "H1:GDS-CALIB_STRAIN"."""
-    if isinstance(key, Detector | OwnSite):
-        return detector_name(key)
-    named = [recording for recording in found if recording.detector]
-    if key is None and not named:
-        raise ValueError(f'{found[0].place} names no detector; give it as in {{"H1": strain}}')
-    detector = (named[0].detector or "") if key is None else detector_name(key).split(":")[0]
-    for recording in named:
-        if recording.detector != detector:
-            other = f"{named[0].place} is {detector}'s" if key is None else f"it is given for {detector}"
-            raise ValueError(
-                f"{recording.place}: mixed detectors: this is {recording.detector}'s strain, but {other}; "
-                'keep them apart, as in {"H1": files, "L1": files}'
-            )
-    return detector
-
-
-def _check_sizes(recording: Recording, duration: float, bins: range) -> None:
-    size, rate = recording.rate * duration, recording.rate
-    if abs(size - round(size)) > 1e-6 or not 2 <= size <= MAX_SAMPLES:
-        raise ValueError(
-            f"sft_duration must be a whole number of samples, from 2 to {MAX_SAMPLES:.3g}, "
-            f"but {duration:g} s of {recording.place} is {size:.10g}"
-        )
-    if bins[-1] > round(size) // 2:
-        raise ValueError(f"f_max must be at most {rate / 2:g} Hz, the Nyquist frequency of {recording.place}")
-
-
-def _transform_all(
-    detector: str,
-    runs: list[Recording],
-    transform: SFTMaker,
-    excluded: Intervals,
-    tell: Reporter,
-    cautions: list[str],
-) -> tuple[SFTs, Usage]:
-    """One detector's SFTs. What the user must be warned of is added to `cautions`."""
-    rate, duration, spans = runs[0].rate, transform.duration, []
-    for run in runs:
-        for begin, end in between(np.concatenate([run.bad, excluded]) - run.start, 0, run.size / rate):
-            spans.append(
-                (run, math.ceil((begin - TIME_ROUNDING) * rate), math.floor((end + TIME_ROUNDING) * rate))
-            )
-    lengths = [end - begin for _, begin, end in spans]
-    most = sum(length // transform.size for length in lengths)
-    if most * len(transform.bins) > MAX_BINS:
+def _transformed(reader: StrainReader, transform: SFTMaker, tell: Reporter) -> tuple[SFTs, Usage]:
+    if (most := reader.most(transform)) * len(transform.bins) > MAX_BINS:
         raise ValueError(
             f"these SFTs would hold {most * len(transform.bins):.3g} bins, and the limit is {MAX_BINS:.3g}; "
             "take a narrower band or fewer files at a time"
         )
+    bins, offsets = np.empty((most, len(transform.bins)), complex), []
 
-    epoch, offsets, stage = math.floor(runs[0].start), [], f"making {detector} SFTs"
-    bins = np.empty((most, len(transform.bins)), complex)
-    gated = gated_gaps = stuck = injected = 0.0
-    tell(stage, 0.0)
-    for run, begin, end in spans:
-        repeats: list[Runs] = [np.empty((0, 2), int)]
-        for block in blocks(run, begin, end, transform, repeats):
-            row, lost = transform(block.samples, block.before, block.after)
-            if lost + block.gated <= MOST_GATED * duration:
-                bins[len(offsets)], start = row, block.first / rate
-                offsets.append(run.start - epoch + start)
-                gated, gated_gaps = gated + lost + block.gated, gated_gaps + block.gated
-                injected += covered(run.injected - run.start, start, start + duration)
-            tell(stage, len(offsets) / most)
-        stuck += covered(np.concatenate(repeats), begin, end) / rate
-    usage = Usage(sum(run.size for run in runs) / rate, sum(lengths) / rate, len(offsets) * duration, gated)
-    dead = (
-        f"At least {stuck:,.6g} s hold only zeros or one stuck value, and count as missing. "
-        "If the strain is simulated and those values are meant, add a little noise"
-    )
-    if not offsets:
-        raise ValueError(
-            f"no SFT of {duration:g} s fits the {detector} strain in {runs[0].place}"
-            f"{' and the rest' * (len(runs) > 1)}: {usage}. "
-            f"The longest allowed segment is {max(lengths, default=0) / rate:g} s{f'. {dead}' * (stuck > 0)}"
-        )
-    if stuck:
-        cautions.append(f"{detector}: {usage}. {dead}")
-    if gated_gaps > _NOTABLE_BIAS * usage.kept:
-        cautions.append(
-            f"{detector}: gates about short gaps take {gated_gaps / usage.kept:.1%} of the SFTs' strain, "
-            "so h0 comes out that much too low; to avoid the gaps, leave them out of the segments"
-        )
-    if injected > TIME_ROUNDING:
-        cautions.append(
-            f"{detector}: {injected:,.6g} of the {usage.kept:,.6g} s in the SFTs hold continuous-wave "
-            "hardware injections, which look like real signals. Check candidates against GWOSC's list, "
-            f"or require the quality flag {NO_INJECTION} too"
-        )
-    rows, skipped = bins[: len(offsets)], math.floor(offsets[0])
+    def take(block: StrainBlock, offset: float) -> float | None:
+        bins[len(offsets)], lost = transform(block.samples, block.before, block.after)
+        if lost + block.gated > MOST_GATED * transform.duration:
+            return None
+        offsets.append(offset)
+        return lost
+
+    usage = reader.read(transform, take, "SFT", partial(tell, f"making {reader.detector} SFTs"))
+    skipped, rest = math.floor(offsets[0]), (transform.duration, transform.bins[0], bins[: len(offsets)])
     return SFTs(
-        detector,
-        epoch + skipped,
-        np.array(offsets) - skipped,
-        duration,
-        transform.bins[0],
-        rows,
-        transform.taper,
+        reader.detector, reader.epoch + skipped, np.array(offsets) - skipped, *rest, transform.taper
     ), usage

@@ -64,8 +64,8 @@ def scan_in_float32(
         )
     if source.binary is not None:
         raise ValueError("dtype=float32 needs an isolated source; use float64 for a binary")
-    if source.modulations:
-        raise ValueError("dtype=float32 cannot honour a source's modulations; use float64")
+    if source.modulations or source.timing:
+        raise ValueError("dtype=float32 cannot honour a source's modulations or timing model; use float64")
     if maximize in WITH_AMPLITUDES:
         raise ValueError(f'dtype=float32 compares phases alone; use float64 for maximize="{maximize}"')
     source, theta, phi, network = concrete_tree(arguments)

@@ -113,7 +113,8 @@ def _binaries_spread(wave: Wave, other: Wave | None, frequency: Array, k: Vector
         return sum(binary_spread(one.binary, one.f0 + jnp.abs(one.taylor[1])) for one in waves if one.binary)
     # Equal orbits cancel, but for the detuning and the different times at which the two wavefronts left.
     a, b = wave.binary, other.binary
-    equal = jnp.all(jnp.array(jax.tree.leaves(a)) == jnp.array(jax.tree.leaves(b)))
+    ours, theirs = (jnp.array(jax.tree.leaves((one.binary, one.timing))) for one in (wave, other))
+    equal = ours.shape == theirs.shape and jnp.all(ours == theirs)
     quickest = TAU / a.period / (1 - a.ecc) ** 2
     left = 2 * (detuning + _norm(*k) * wave.obs.earth.radius * quickest)
     both = binary_spread(a, frequency) + binary_spread(b, frequency + detuning)

@@ -86,15 +86,25 @@ def orbit_delay(orbit: Elements, since_epoch: Real, emitted: bool = False) -> Ar
 
     With `emitted`, it is for the wavefront that leaves the source at that time.
     """
-    asini, period, _, longitude, kappa, eta = map(jnp.asarray, orbit)
-    squash = kappa / (1 + jnp.sqrt(1 - kappa**2 - eta**2))
-    along, across, offset = asini * squash * eta, asini * (1 - squash * kappa), asini * eta
-    rate = jnp.where(period > 0, TAU / period, jnp.nan)
-    if emitted:
-        anomaly = solve_kepler(longitude + since_epoch / period, kappa, -eta)
-    else:
-        # Arrival time is emission time plus the delay; in the eccentric longitude that is Kepler's equation.
-        mean = longitude + (since_epoch + offset) / period
-        anomaly = solve_kepler(mean, kappa - rate * across, -eta - rate * along)
-    cos, sin = cos_sin(anomaly)
+    along, across, offset = _projection(orbit)
+    cos, sin = cos_sin(eccentric_longitude(orbit, since_epoch, emitted))
     return cos * along + sin * across - offset
+
+
+def eccentric_longitude(orbit: Elements, since_epoch: Real, emitted: bool = False) -> Array:
+    """The eccentric anomaly plus `argp`, in cycles, when the wavefront of `orbit_delay` leaves the source."""
+    _, period, _, longitude, kappa, eta = map(jnp.asarray, orbit)
+    if emitted:
+        return solve_kepler(longitude + since_epoch / period, kappa, -eta)
+    # Arrival time is emission time plus the delay; in the eccentric longitude that is Kepler's equation.
+    (along, across, offset), rate = _projection(orbit), jnp.where(period > 0, TAU / period, jnp.nan)
+    return solve_kepler(
+        longitude + (since_epoch + offset) / period, kappa - rate * across, -eta - rate * along
+    )
+
+
+def _projection(orbit: Elements) -> tuple[Array, Array, Array]:
+    """The delay's terms in the eccentric longitude's cosine and its sine, and the constant taken off."""
+    asini, _, _, _, kappa, eta = map(jnp.asarray, orbit)
+    squash = kappa / (1 + jnp.sqrt(1 - kappa**2 - eta**2))
+    return asini * squash * eta, asini * (1 - squash * kappa), asini * eta

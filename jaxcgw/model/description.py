@@ -10,7 +10,9 @@ import numpy as np
 
 from jaxcgw.model.binary import Binary
 from jaxcgw.model.modulation import Modulation
+from jaxcgw.model.recovery import RecoveringGlitch
 from jaxcgw.model.source import Source
+from jaxcgw.model.timing import TimingModel
 
 
 def to_json(value: object, also: Sequence[type] = ()) -> str:
@@ -31,10 +33,12 @@ def from_json(text: str, also: Sequence[type] = ()) -> Any:
 def _described(also: Sequence[type], value: Any) -> object:
     if hasattr(value, "tolist"):
         return np.asarray(value).tolist()
-    if not isinstance(value, (Source, Binary, Modulation, *also)):
+    if not isinstance(value, (Source, Binary, TimingModel, Modulation, *also)):
         raise ValueError(f"a file cannot hold a modulation's field of the type {type(value).__name__}")
     fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}  # pyright: ignore[reportArgumentType]
     cls = Source if isinstance(value, Source) else type(value)
+    if cls is Source and fields["timing"] is None:  # as earlier releases wrote it
+        del fields["timing"]
     return {"class": cls.__name__, "module": cls.__module__, **fields}
 
 
@@ -45,11 +49,13 @@ def _built(also: Sequence[type], fields: Mapping[str, Any]) -> object:
     if "class" not in values:
         return values
     name, module = values.pop("class"), values.pop("module")
-    named = [cls for cls in (Source, Binary, *also, *_subclasses(Modulation)) if cls.__name__ == name]
+    known = (Source, Binary, TimingModel, RecoveringGlitch, *also, *_subclasses(Modulation))
+    named = [cls for cls in known if cls.__name__ == name]
     if not named:
         raise NameError(name)
     cls = ([cls for cls in named if cls.__module__ == module] or named)[-1]
-    if cls in (Source, Binary):  # or a lost field would pass for its default
+    values = {"timing": None} | values if cls is Source else values
+    if cls in (Source, Binary, TimingModel):  # or a lost field would pass for its default
         values |= {field.name: values[field.name] for field in dataclasses.fields(cls)}
     return cls(**values)
 

@@ -121,6 +121,8 @@ class Glitch(Modulation):
     dfdot: Real = 0.0
     dphi: Real = 0.0
 
+    _origin = "time"
+
     def phase(self, tau: Float[Array, "*times"]) -> Float[Array, "*times"]:
         """Radians added to Phi: zero before `time`."""
         since = tau - self.time
@@ -153,6 +155,8 @@ class Transient(Modulation):
     start: Real
     duration: Real
     decay: Real | None = None
+
+    _origin = "start"
 
     def __post_init__(self) -> None:
         self._store(
@@ -198,6 +202,36 @@ class ScaledPhase(Modulation):
         """The term's bound, widened if its phase is."""
         bound = self.term.bandwidth()
         return None if bound is None else bound * array_module(self.ratio).maximum(self.ratio, 1)
+
+
+class Retimed(Modulation):
+    """`term` for a `ref_time` that is `lapse` seconds later than the one that it was written for."""
+
+    term: Modulation
+    lapse: Real
+
+    def phase(self, tau: Float[Array, "*times"]) -> Real:
+        """The term's phase at the same moment."""
+        return self.term.phase(tau + self.lapse)
+
+    def amplitude(self, tau: Float[Array, "*times"]) -> Real:
+        """The term's amplitude at the same moment."""
+        return self.term.amplitude(tau + self.lapse)
+
+    def breakpoints(self) -> Sequence[Real]:
+        """The term's breakpoints, from the new time."""
+        return [time - self.lapse for time in jax.tree.leaves(self.term.breakpoints())]
+
+    def bandwidth(self) -> Real | None:
+        """The term's own bound."""
+        return self.term.bandwidth()
+
+
+def retimed(term: Modulation, lapse: Real) -> Modulation:
+    """The same term, for a `ref_time` that is `lapse` seconds later. The library's own keep their class."""
+    if (origin := vars(type(term)).get("_origin")) is not None:
+        return term.replace(**{origin: getattr(term, origin) - lapse})
+    return term.replace(lapse=term.lapse + lapse) if isinstance(term, Retimed) else Retimed(term, lapse)
 
 
 def scale_phase(term: Modulation, ratio: Real) -> Modulation:

@@ -1,6 +1,7 @@
 """An observation: one detector, how it moves, and when it takes data."""
 
 import contextlib
+import dataclasses
 import math
 import sys
 from collections.abc import Sequence
@@ -78,6 +79,8 @@ class Observation(Pytree):
     epoch: Scalar = 0.0
     segments: Float[AnyArray, "segments 2"] | None = None
     noise_asd: Scalar = 1.0
+    _coherent: Float[AnyArray, "listed 2"] | None = dataclasses.field(default=None, repr=False, kw_only=True)
+    """A list of coherent segments, on the clock of `start`. A coherence time is then only the longest."""
 
     def __post_init__(self) -> None:
         start, duration = real("start", self.start), _check_duration(self.duration)

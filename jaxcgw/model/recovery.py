@@ -16,6 +16,8 @@ class RecoveringGlitch(Glitch):
     df_decaying: Real = 0.0
     decay: Real = 1.0
 
+    _origin = "time"
+
     def phase(self, tau: Float[Array, "*times"]) -> Float[Array, "*times"]:
         """Radians added to Phi: zero before `time`."""
         since = jnp.where(tau < self.time, 0.0, tau - self.time)

@@ -7,9 +7,8 @@ from jaxtyping import Float
 
 from jaxcgw.model.antenna import amplitude, beam
 from jaxcgw.model.observation import Observation, one_detector
-from jaxcgw.model.sky import direction
 from jaxcgw.model.source import Signal, Source, components, single
-from jaxcgw.model.wave import Wave, barycentric_delay
+from jaxcgw.model.wave import Wave
 from jaxcgw.numerics.elementary import TAU, fractional, phasor
 from jaxcgw.support.checks import require_x64
 from jaxcgw.support.types import Real
@@ -55,7 +54,7 @@ def delay(source: Source, obs: Observation, t: Real) -> Float[Array, "*t"]:
     an ephemeris, the Einstein and Shapiro delays are added. A binary's own delay is not part of it.
 
     Args:
-        source: One source. Only its direction counts.
+        source: One source. Only its direction counts, with any proper motion and parallax.
         obs: One observation.
         t: Seconds from the observation's epoch, of any shape.
 
@@ -161,7 +160,7 @@ def _antenna_pattern(source: Source, obs: Observation, t: Array) -> tuple[Array,
 
 @jax.jit
 def _delay(source: Source, obs: Observation, t: Array) -> Array:
-    return barycentric_delay(direction(source.theta, source.phi), obs.locate(t))
+    return Wave.of(source, obs).to_barycentre(t, obs.locate(t))
 
 
 @jax.jit

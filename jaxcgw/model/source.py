@@ -9,9 +9,12 @@ import numpy as np
 
 from jaxcgw.model.binary import Binary
 from jaxcgw.model.constants import MAX_FREQUENCY
-from jaxcgw.model.modulation import Modulation, check_modulations
+from jaxcgw.model.modulation import Modulation, check_modulations, retimed
 from jaxcgw.model.sky import ecliptic_from_equatorial, equatorial_from_ecliptic
-from jaxcgw.support.checks import array_module, concrete, positive, real
+from jaxcgw.model.timing import TimingModel
+from jaxcgw.numerics.compensated import taylor_sum, two_sum
+from jaxcgw.numerics.elementary import TAU, fractional
+from jaxcgw.support.checks import array_module, concrete, eagerly, positive, real, require_x64
 from jaxcgw.support.pytree import Pytree
 from jaxcgw.support.types import Real
 
@@ -48,6 +51,7 @@ class Source(Pytree):
         binary: The source's orbit, if it has one.
         modulations: Terms that add to the phase and scale the amplitude: `Glitch`, `Transient`, or your own
             subclasses of `Modulation`.
+        timing: A pulsar's proper motion, parallax and changing orbit, if it has them.
 
     Raises:
         ValueError: If a field is out of range, the shapes do not broadcast, or a subclass adds fields.
@@ -72,6 +76,7 @@ class Source(Pytree):
     ref_time: Real | None = None
     binary: Binary | None = None
     modulations: Sequence[Modulation] = ()
+    timing: TimingModel | None = None
 
     def __post_init__(self) -> None:
         _refuse_extra_fields(self)
@@ -79,6 +84,8 @@ class Source(Pytree):
             raise ValueError(f"spindown must be a sequence such as (fdot,), got {self.spindown!r}")
         if not isinstance(self.binary, Binary | None):
             raise ValueError(f"binary must be a Binary or None, got {self.binary!r:.60}")
+        if not isinstance(self.timing, TimingModel | None):
+            raise ValueError(f"timing must be a TimingModel or None, got {self.timing!r:.60}")
         plain = ("theta", "phi", "psi", "h_plus", "h_cross", "phi0")
         self._store(
             f0=check_frequency("f0", self.f0),
@@ -168,6 +175,34 @@ class Source(Pytree):
         h_plus, h_cross = h0 * (1 + cosi**2) / 2, h0 * cosi
         return cls(f0, theta, phi, psi, h_plus, h_cross, phi0, spindown, ref_time, binary, modulations)
 
+    def at(self, ref_time: Real) -> Self:
+        """The same signal, described at another reference time. A batch gives a batch.
+
+        Args:
+            ref_time: Barycentric time, on the clock of the source's own `ref_time`.
+
+        Returns:
+            The source with its frequency, spin-downs and `phi0` then, and its modulations timed from then.
+
+        Raises:
+            ValueError: If the source has no `ref_time`, or its frequency would leave the model's range.
+
+        Examples:
+            >>> source = cgw.Source(100.0, 1.0, 2.0, spindown=(-1e-9,), ref_time=1e9)
+            >>> print(f"{source.at(1.1e9).f0:.6f} Hz")
+            99.900000 Hz
+        """
+        require_x64()
+        if self.ref_time is None:
+            raise ValueError(
+                "the source's phase is timed from the start of any data; give it a ref_time first"
+            )
+        ref_time = real("ref_time", ref_time)
+        cycles, (f0, *spindown) = eagerly(_advanced, (self.f0, *self.spindown), self.ref_time, ref_time)
+        terms = [retimed(term, ref_time - self.ref_time) for term in self.modulations]
+        phi0 = (self.phi0 + TAU * cycles) % TAU
+        return self.replace(f0=f0, spindown=spindown, phi0=phi0, ref_time=ref_time, modulations=terms)
+
     @property
     def ra(self) -> Real:
         """ICRS right ascension, in [0, 2 pi)."""
@@ -177,6 +212,16 @@ class Source(Pytree):
     def dec(self) -> Real:
         """ICRS declination."""
         return equatorial_from_ecliptic(self.theta, self.phi)[1]
+
+
+@jax.jit
+def _advanced(rates: tuple[Real, ...], begin: Real, end: Real) -> tuple[Real, Sequence[Real]]:
+    """The fraction of a cycle that passes between two times, and the frequency and its derivatives after."""
+    *terms, begin, end = jax.numpy.broadcast_arrays(*rates, begin, end)
+    step = two_sum(end, -begin)
+    whole, rest = taylor_sum(terms, step)
+    later = [rate + taylor_sum(terms[order:], step)[0] for order, rate in enumerate(terms, 1)]
+    return fractional(whole) + rest, later
 
 
 def _refuse_extra_fields(source: Source) -> None:

@@ -14,6 +14,7 @@ from jaxcgw.model.modulation import Modulation, amplitude_of, breakpoints_of, ch
 from jaxcgw.model.observation import Observation, Place
 from jaxcgw.model.sky import Vector, direction, dot
 from jaxcgw.model.source import Source
+from jaxcgw.model.timing import TimingModel, astrometric_delay, evolving_delay
 from jaxcgw.model.variation import CLEARANCE
 from jaxcgw.numerics.compensated import fractional_product, taylor_sum, two_sum
 from jaxcgw.numerics.elementary import TAU, fractional, horner, log
@@ -59,6 +60,7 @@ class Wave(Pytree):
     origin: Real
     binary: Binary | None
     orbit: Elements | None
+    timing: TimingModel | None
     modulations: tuple[Modulation, ...] = ()
     tau_offset: Real | None = None
 
@@ -85,7 +87,7 @@ class Wave(Pytree):
             orbit = Elements.of(source.binary)
         origin = jnp.zeros(())
         if source.ref_time is None:
-            origin = cls(first, n, f0, (), 0.0, 0.0, source.binary, orbit).lag(jnp.zeros(()))
+            origin = cls(first, n, f0, (), 0.0, 0.0, source.binary, orbit, source.timing).lag(jnp.zeros(()))
         if source.ref_time is None and alone:
             whole, rest, shifted = jnp.zeros(()), 0.0, [jnp.zeros(()), *source.spindown]
         else:
@@ -99,7 +101,7 @@ class Wave(Pytree):
         constant = source.phi0 / TAU + fractional(whole) + rest
         taylor = (constant, *(rate / math.factorial(order) for order, rate in enumerate(shifted, 1)))
         turns = lax.stop_gradient(whole - fractional(whole))
-        wave = cls(obs, n, f0, taylor, turns, origin, source.binary, orbit)
+        wave = cls(obs, n, f0, taylor, turns, origin, source.binary, orbit, source.timing)
         if not source.modulations:
             return wave
         reference = first.epoch if source.ref_time is None else source.ref_time
@@ -113,10 +115,25 @@ class Wave(Pytree):
     @jax.jit
     def lag(self, t: Float[Array, "*t"], place: Place | None = None) -> Float[Array, "*t"]:
         """The source's own time less `t`. Pass `place` if `obs.locate(t)` is at hand."""
-        delay = barycentric_delay(self.n, self.obs.locate(t) if place is None else place)
+        delay = self.to_barycentre(t, self.obs.locate(t) if place is None else place)
         if self.orbit is not None:
-            delay -= orbit_delay(self.orbit, (self.obs.epoch - self.orbit.epoch) + t + delay)
+            delay -= self.across_orbit((self.obs.epoch - self.orbit.epoch) + t + delay)
         return delay - self.origin
+
+    def to_barycentre(self, t: Array, place: Place) -> Array:
+        """`barycentric_delay`, with any proper motion and parallax."""
+        delay = barycentric_delay(self.n, place)
+        if self.timing is None:
+            return delay
+        return delay + astrometric_delay(self.timing, self.n, place.position, self.obs.epoch, t)
+
+    def across_orbit(self, since_epoch: Real) -> Array:
+        """`orbit_delay`, with any terms of the timing model."""
+        assert self.orbit is not None
+        assert self.binary is not None
+        if self.timing is None:
+            return orbit_delay(self.orbit, since_epoch)
+        return evolving_delay(self.timing, self.orbit, self.binary.argp, since_epoch)
 
     def baseband(self, t: Float[Array, "*t"], place: Place | None = None) -> Float[Array, "*t"]:
         """Phase in cycles, less `f0 t` and a constant whole number. The modulations' phase is part of it."""
@@ -165,9 +182,13 @@ class Wave(Pytree):
             return jnp.where(t <= begin, begin, jnp.where(t >= end, end, t))
 
         def improve(_: int, t: Array) -> Array:
+            if self.timing is not None:
+                return within(jnp.clip(u, -1e12, 1e12) - self.lag(t))
             return within(barycentric - barycentric_delay(self.n, self.obs.locate(t)))
 
-        return lax.fori_loop(0, _ARRIVAL_STEPS, improve, within(barycentric))
+        return lax.fori_loop(
+            0, _ARRIVAL_STEPS * (1 if self.timing is None else 2), improve, within(barycentric)
+        )
 
     @property
     def intervals(self) -> Float[AnyArray, "rows 2"]:

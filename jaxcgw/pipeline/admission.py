@@ -11,19 +11,24 @@ import numpy as np
 from jaxcgw.data.pieces import Pieces
 from jaxcgw.data.prepared import Data, Prepared
 from jaxcgw.data.streams import Streams
-from jaxcgw.detection.demodulation import MAX_SWEEP, cuts_for, sweep
+from jaxcgw.detection.demodulation import MAX_SWEEP, cuts_for, frequency_track, sweep
 from jaxcgw.detection.refusal import too_narrow
+from jaxcgw.geometry.box import Box
 from jaxcgw.geometry.linear_phase import linear_metric
 from jaxcgw.geometry.nodes import Nodes
+from jaxcgw.geometry.space import Space, base_of, bounds_of, patch_in
 from jaxcgw.model.constants import EARTH_SPEED, SPIN_SPEED
 from jaxcgw.model.source import Source, singles
 from jaxcgw.pipeline.checkpoint import Checkpointed, digest
 from jaxcgw.pipeline.first_step import Ranges
+from jaxcgw.pipeline.geometry import observed
 from jaxcgw.pipeline.rows.bands import Reception
 from jaxcgw.pipeline.rows.strips import Strip
+from jaxcgw.support.checks import concrete_tree
 from jaxcgw.support.files import PathLike
 
 _SKY_SAMPLES = np.linspace(0, 1, 33)
+_PROBES = 16
 _END_ERROR = 10.0
 """How many times its r.m.s. a cubic phase's error in frequency may be, at the ends of the data."""
 
@@ -48,6 +53,24 @@ def check_band(data: Streams, pieces: Pieces, ranges: Ranges, mismatch: float) -
         refusal := too_narrow(data, max(low - reach, low / 2), high + reach, "this search")
     ):
         raise refusal
+
+
+def check_heterodyned(data: Prepared, space: Space, band: tuple[float, float]) -> None:
+    """Refuse a band of a space whose sources leave that of heterodyned samples."""
+    box = Box.of(
+        base_of(space, observed(concrete_tree(data._network))),
+        bounds_of(space) | {"f0": band},
+        patch_in(space),
+    )
+    probes = box.points(np.random.default_rng(0).random((_PROBES * (box.frame is not None), len(box.low))))
+    rows = concrete_tree(data._pieces.rows)
+    for source in singles(box.sources(np.concatenate([box.corners, probes]))):
+        track = np.asarray(frequency_track(source, data._pieces))
+        if (excess := np.maximum(rows.low - track, track - rows.high).max()) > 0:
+            raise ValueError(
+                f"this search strays {excess:.3g} Hz outside the band of the heterodyned samples, which "
+                "reaches half their rate either side of their source; check f0, fdot and ref_time"
+            )
 
 
 def check_sweep(extremes: Source, data: Prepared, coherence_time: float | None) -> None:

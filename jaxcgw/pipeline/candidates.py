@@ -10,8 +10,10 @@ from jaxtyping import Float
 
 from jaxcgw.geometry.space import spin_order, value_of
 from jaxcgw.model.source import Source
+from jaxcgw.pipeline.recipe import Recipe
 from jaxcgw.pipeline.scope import Scope
 from jaxcgw.pipeline.trials import Trials
+from jaxcgw.support.text import right_aligned
 
 if TYPE_CHECKING:
     from jaxcgw.pipeline.ladder.rungs import Rung
@@ -34,6 +36,9 @@ class Candidate(_Fields):
         false_alarm: The probability that Gaussian noise gives a 2F this large anywhere in the search.
         line_robust: log10 of the odds of a signal against noise or a line, if the search ranked by them.
         ladder: The `Rung`s that it climbed, in `follow_up` or a search with `follow`.
+        background_false_alarm: The false alarm by the search's own background, which need not be Gaussian.
+            None if the band is too narrow to measure that.
+        on_line: Whether its track touches a listed line, if the search was given `lines`.
 
     Examples:
         >>> obs = cgw.Observation.from_gps("H1", 1238166018, 86400, noise_asd=1e-23)
@@ -46,8 +51,16 @@ class Candidate(_Fields):
 
     line_robust: float | None = None
     ladder: "tuple[Rung, ...]" = ()
+    background_false_alarm: float | None = None
+    on_line: bool | None = None
     _searched: "Searched | None" = None
     _scopes: tuple[Scope, ...] = ()
+    _recipes: tuple[Recipe, ...] = ()
+
+    @property
+    def one_detector(self) -> bool:
+        """Whether one of several detectors has a higher 2F alone than the network has, as for a line."""
+        return len(self.detector_two_f) > 1 and max(self.detector_two_f.values()) > self.two_f
 
     def _with(self, **details: Any) -> Self:
         """A copy with these further attributes, which are no part of the tuple."""
@@ -73,12 +86,14 @@ class Job(NamedTuple):
         templates: How many it tried.
         scope: What it covered, which older files do not say.
         found: The (f0, 2F) of its candidates, by which a job with no scope is known again.
+        recipe: How it was run, which older files do not say.
     """
 
     volumes: tuple[float, ...]
     templates: int
     scope: Scope | None
     found: tuple[tuple[float, float], ...] = ()
+    recipe: Recipe | None = None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -115,8 +130,9 @@ class Candidates(Sequence[Candidate]):
 
     def __post_init__(self) -> None:
         scopes = tuple(job.scope for job in self._jobs if job.scope is not None)
+        recipes = tuple(job.recipe for job in self._jobs if job.recipe is not None)
         vars(self)["_found"] = tuple(
-            one._with(_searched=self._searched, _scopes=scopes) for one in self._found
+            one._with(_searched=self._searched, _scopes=scopes, _recipes=recipes) for one in self._found
         )
 
     def __len__(self) -> int:
@@ -131,7 +147,8 @@ class Candidates(Sequence[Candidate]):
         varied = (name for job in self._jobs if job.scope is not None for name in job.scope.varied)
         others = [name for name in dict.fromkeys(varied) if name not in ("f0", "f1")]
         rows = [["", "f0 (Hz)", "fdot (Hz/s)", "ra (deg)", "dec (deg)", *others, "2F", *names, "false alarm"]]
-        rows[0] += ["log10 B"] * robust
+        listed = any(one.on_line is not None for one in self)
+        rows[0] += ["log10 B"] * robust + ["suspect"] * listed
         for rank, (source, two_f, each, false_alarm) in enumerate(self, 1):
             place = [f"{math.degrees(angle):.4f}" for angle in (source.ra, source.dec)]
             place += [
@@ -144,5 +161,6 @@ class Candidates(Sequence[Candidate]):
                 [str(rank), f"{source.f0:.9f}", f"{(*source.spindown, 0)[0]:.4g}", *place, *loudness, chance]
             )
             rows[-1] += [f"{self[rank - 1].line_robust:.1f}"] if robust else []
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        return "\n".join("  ".join(map(str.rjust, row, widths)) for row in rows)
+            doubts = ["line"] * bool(self[rank - 1].on_line) + ["one detector"] * self[rank - 1].one_detector
+            rows[-1] += [", ".join(doubts) or "-"] * listed
+        return right_aligned(rows)

@@ -136,7 +136,10 @@ def digest(data: Data, settings: Iterable[Any]) -> str:
     """A hash of the data, and of some arrays, numbers and strings."""
     if isinstance(data, Prepared):
         inputs = jax.tree.leaves(
-            [(one.middles, one.weights, one.values, one.band) for one in data._network.streams]
+            (
+                [(one.middles, one.weights, one.values, one.band) for one in data._network.streams],
+                data._network.listed,
+            )
         )
     else:
         each = [(field, part) for part in raw_parts(data) for field in dataclasses.fields(part)]

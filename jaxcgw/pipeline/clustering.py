@@ -25,6 +25,11 @@ _LEAST_OVERLAP = 1e-6
 TRACK_TIMES = 64
 
 
+def peak_width(frequency: float, span: float) -> float:
+    """In hertz, for segments of this span. Earth's spin moves a frequency to and fro, and adds sidebands."""
+    return SPIN_SPEED * frequency + 4 / SIDEREAL_DAY + 1 / span
+
+
 def clusters(
     templates: Source,
     excess: Float[np.ndarray, " templates"],
@@ -49,8 +54,7 @@ def clusters(
     batches = np.resize(np.arange(len(excess)), (-(-len(excess) // _TEMPLATES_AT_ONCE), _TEMPLATES_AT_ONCE))
     tracks = [_tracks(jax.tree.map(itemgetter(batch), templates), obs, times) for batch in batches]
     tracks = np.concatenate(tracks)[: len(excess)]
-    # Earth's spin moves a frequency to and fro, and puts sidebands on it.
-    width = SPIN_SPEED * tracks.max() + 4 / SIDEREAL_DAY + 1 / span
+    width = peak_width(tracks.max(), span)
     left, found, excess = np.argsort(-excess, kind="stable"), [], np.maximum(excess, 1e-3)
     while len(left) and len(found) < most:
         beyond = np.maximum(np.abs(tracks[left] - tracks[left[0]]) - width, 0)

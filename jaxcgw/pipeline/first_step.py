@@ -20,7 +20,7 @@ _FEWEST_SFTS = 4
 
 
 class Ranges(NamedTuple):
-    """What a search is asked to cover."""
+    """What a search is asked to cover. A `target` gives whatever has no range, its direction too."""
 
     f_min: float
     f_max: float
@@ -29,15 +29,16 @@ class Ranges(NamedTuple):
     binary: Binary | None
     ref_time: float
     coherence_time: float | None
+    target: Source | None = None
 
     @property
     def space(self) -> Space:
         """The sources in these ranges."""
-        fixed = Source(
-            self.f_min, 0.0, 0.0, spindown=self.fdot[:1], ref_time=self.ref_time, binary=self.binary
-        )
+        fixed = self.target or Source(self.f_min, 0.0, 0.0, ref_time=self.ref_time, binary=self.binary)
+        fixed = fixed.replace(f0=self.f_min, spindown=(self.fdot[0], *fixed.spindown[1:]))
+        sky = self.region or (None if self.target else "all")
         varied = {"fdot": self.fdot} if self.fdot[0] < self.fdot[1] else {}
-        return Space(fixed, sky=self.region or "all", ref_time=None, f0=(self.f_min, self.f_max), **varied)
+        return Space(fixed, sky=sky, ref_time=None, f0=(self.f_min, self.f_max), **varied)
 
     def received(self, data: Streams, low: float, high: float) -> tuple[float, float]:
         """Bounds on the received frequency of its templates with `f0` from `low` to `high`."""
@@ -68,6 +69,7 @@ class FirstStep(NamedTuple):
         extremes: The templates whose frequencies change fastest.
         box: The ranges, in whose parameters templates are refined.
         seeds: How many templates of a cluster are refined.
+        mismatch: As in `Recipe`.
     """
 
     run: Callable[[Callable[[float], object]], Loud]
@@ -78,6 +80,7 @@ class FirstStep(NamedTuple):
     templates: tuple[int, int, int]
     certified_ff: float
     scope: Scope
+    mismatch: tuple[float, float]
 
 
 def check_enough(data: Streams) -> None:

@@ -9,7 +9,9 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
+from jaxcgw.data.line_removal import without_lines
 from jaxcgw.data.prepared import Data, Prepared, as_prepared
+from jaxcgw.data.selection import in_segments
 from jaxcgw.detection.demodulation import cuts_for, frequency_track, segment_pieces
 from jaxcgw.detection.refusal import refusal, refuse_missed, too_narrow
 from jaxcgw.geometry.box import Box
@@ -17,12 +19,14 @@ from jaxcgw.geometry.chart import LocalMetric
 from jaxcgw.geometry.nodes import Nodes
 from jaxcgw.geometry.region import Patch
 from jaxcgw.geometry.space import Space, base_of, bounds_of, patch_in
+from jaxcgw.model.segment_list import SegmentList
 from jaxcgw.model.source import single, singles
 from jaxcgw.numerics.sharding import check_mesh
 from jaxcgw.pipeline.candidates import Candidate, Candidates
 from jaxcgw.pipeline.ladder.ascent import REACH, Cohort, Ladder
 from jaxcgw.pipeline.ladder.summit import with_rungs
 from jaxcgw.pipeline.ladder.timing import Timing
+from jaxcgw.pipeline.recipe import all_lines
 from jaxcgw.pipeline.refinement import SEEDS, Refiner
 from jaxcgw.pipeline.trials import Trials
 from jaxcgw.support.backend import bounded_code
@@ -49,6 +53,7 @@ def follow_up(
     data: Data,
     *,
     coherence_time: float | None = None,
+    segments: SegmentList | None = None,
     seed: int = 0,
     progress: bool | Reporter | None = None,
     mesh: Mesh | None = None,
@@ -61,6 +66,7 @@ def follow_up(
     data: Data,
     *,
     coherence_time: float | None = None,
+    segments: SegmentList | None = None,
     seed: int = 0,
     progress: bool | Reporter | None = None,
     mesh: Mesh | None = None,
@@ -73,6 +79,7 @@ def follow_up(
     data: Data,
     *,
     coherence_time: float | None = None,
+    segments: SegmentList | None = None,
     seed: int = 0,
     progress: bool | Reporter | None = None,
     mesh: Mesh | None = None,
@@ -85,9 +92,10 @@ def follow_up(
 
     Args:
         space: Where to look: a `Space`, a `Candidate`, or several candidates. A candidate stands for its
-            neighbourhood in all that its search varied.
+            neighbourhood in all that its search varied. Lines that its search removed are removed here too.
         data: As in `fstat`.
         coherence_time: The length of the first rung's segments, in seconds; by default that of the search.
+        segments: In place of `coherence_time`, a list of the first rung's segments, as in `fstat`.
         seed: Of the random templates.
         progress: True shows a bar with the time left, or plain lines in a log. A function is called instead
             with the name of the rung, and the fraction of it that is done.
@@ -120,6 +128,7 @@ def follow_up(
     if not alone and not (isinstance(starts, Sequence) and all(isinstance(one, Candidate) for one in starts)):
         raise ValueError(f"space must be a Space, or candidates of a search, got {type(space).__name__}")
     names = [""] if alone else [f"candidate {rank}" for rank in range(1, len(starts) + 1)]
+    prepared, coherence_time = in_segments(prepared, coherence_time, segments)
     found = follow_each(dict(zip(names, starts, strict=True)), prepared, coherence_time, seed, tell, mesh)
     if isinstance(space, Candidates):
         return replace(space, _found=found, degrees_of_freedom=4, _searched=None)
@@ -137,6 +146,8 @@ def follow_each(
 ) -> tuple[Candidate, ...]:
     """The follow-up of each, which errors and progress call by its name. All are checked before any work."""
     timings: dict[float, Timing] = {}
+    recipes = (recipe for one in starts.values() if isinstance(one, Candidate) for recipe in one._recipes)
+    data = without_lines(data, all_lines(recipes))
 
     def admitted(name: str) -> tuple[Ladder, Refiner]:
         length = _first_length(starts[name], data, coherence_time)
@@ -210,7 +221,7 @@ def _followed(
     trials = Trials.of(box, timing.nodes(top), 4)
     trials = trials if isinstance(start, Space) else trials.times(_boxes_searched(start, box, timing))
     found = with_rungs(refiner.candidate(source, trials), ladder, last, index % len(last.tracks))
-    return found if isinstance(start, Space) else found._with(_scopes=start._scopes)
+    return found if isinstance(start, Space) else found._with(_scopes=start._scopes, _recipes=start._recipes)
 
 
 def _survey(ladder: Ladder, rng: np.random.Generator, tell: Callable[[float], object]) -> np.ndarray:

@@ -24,4 +24,5 @@ def _observed(data: Streams, stream: Stream) -> Observation:
     middles, weights = stream.middles[stream.weights > 0], stream.weights[stream.weights > 0]
     segments = data.obs.epoch + middles[:, None] + stream.duration / 2 * np.array([-1, 1])
     noise_asd = np.sqrt(stream.duration / np.mean(weights))
-    return data.observation(stream).replace(segments=segments, noise_asd=noise_asd)
+    listed = None if data.listed is None else data.obs.epoch + data.listed
+    return data.observation(stream).replace(segments=segments, noise_asd=noise_asd, _coherent=listed)

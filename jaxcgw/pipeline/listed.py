@@ -87,7 +87,9 @@ def first_step(
     box = rows.box_of(tiling, band, batch[0])
     scope = Scope.of(tiling.space, templates_in(tiling).embedding.base, band, network)
     bound, sizes = ff_within(math.sqrt(tiling.mismatch), "frequency"), (len(order), 1, 1)
-    return FirstStep(run, tiling.coherence_time, extremes, box, SEEDS, sizes, bound, scope)
+    return FirstStep(
+        run, tiling.coherence_time, extremes, box, SEEDS, sizes, bound, scope, (0.0, tiling.mismatch)
+    )
 
 
 def _for_refinement(tiling: Tiling) -> tuple[Source, Source]:

@@ -123,6 +123,7 @@ class Deep(
     tracks="real population rungs dimensions",
     score="real population",
     survivors="whole rungs",
+    thresholds="real steps",
 ):
     """The maxima, the toplist of `size` templates, and the ladder's `Cohort` once `step` is not 0."""
 
@@ -133,6 +134,7 @@ class Deep(
     tracks: np.ndarray = field(default_factory=lambda: np.empty((0, 0, 0)))
     score: np.ndarray = field(default_factory=lambda: np.empty(0))
     survivors: np.ndarray = field(default_factory=lambda: np.empty(0, int))
+    thresholds: np.ndarray = field(default_factory=lambda: np.empty(0))
 
     def rivals(self) -> Leaders:
         """What gathers the templates of some work that may join the toplist."""
@@ -154,7 +156,8 @@ class Deep(
 
         statistic, index, across = self._outstanding(tiling)
         index, first = np.unique(np.append(self.top_template, index), return_index=True)
-        climbed = Cohort(int(self.step), self.tracks, self.score, self.survivors) if self.step else None
+        arrays = self.tracks, self.score, self.survivors, self.thresholds
+        climbed = Cohort(int(self.step), *arrays) if self.step else None
         return Loud(
             tiling[index],
             np.append(self.top_statistic, statistic)[first].astype(float),

@@ -36,12 +36,13 @@ def merged(files: Mapping[str, Candidates]) -> Candidates:
     named = [(name, job) for name, listed in files.items() for job in _jobs(listed)]
     shares = _shares([one for one in named if one[1].scope is not None])
     shares += [(one, 1.0) for one in _distinct([one for one in named if one[1].scope is None])]
-    found = _without_copies([one for listed in files.values() for one in listed])
+    total = sum(share * job.templates for (_, job), share in shares)
+    found = _without_copies([one for listed in files.values() for one in _among(listed, total)])
     if len(shares) == 1 and len(found) == len(first) and shares[0][0][0] == name:
         return first
 
     found = [_with_detectors(one, first[0].detector_two_f) for one in found]
-    excess = np.array([_statistic(one, freedom) - freedom for one in found])
+    excess = np.array([ranked_by(one, freedom) - freedom for one in found])
     order = np.argsort(-excess, kind="stable")
     if searched is not None:
         _warn_of_unknown_bands([one for one, _ in shares], searched)
@@ -59,7 +60,7 @@ def merged(files: Mapping[str, Candidates]) -> Candidates:
             stacklevel=3,
         )
     sky, fdot, _ = first.templates
-    frequencies = round(sum(share * job.templates for (_, job), share in shares) / (sky * fdot))
+    frequencies = round(total / (sky * fdot))
     return Candidates(
         tuple(found[i] for i in order),
         (sky, fdot, frequencies),
@@ -69,6 +70,17 @@ def merged(files: Mapping[str, Candidates]) -> Candidates:
         searched,
         tuple(job for (_, job), _ in shares),
     )
+
+
+def _among(listed: Candidates, templates: float) -> list[Candidate]:
+    """Its candidates, with the background's false alarm for so many templates with a like background."""
+    times = max(templates / sum(job.templates for job in _jobs(listed)), 1.0)
+    return [
+        one
+        if (chance := one.background_false_alarm) is None or chance == 1
+        else one._with(background_false_alarm=-math.expm1(times * math.log1p(-chance)))
+        for one in listed
+    ]
 
 
 def _jobs(listed: Candidates) -> tuple[Job, ...]:
@@ -194,7 +206,8 @@ def _kind(listed: Candidates) -> tuple:
     )
 
 
-def _statistic(one: Candidate, freedom: int) -> float:
+def ranked_by(one: Candidate, freedom: int) -> float:
+    """A candidate's 2F, less what lines would explain if its search ranked by that."""
     if one.line_robust is None:
         return one.two_f
     return float(LineRobust.of(freedom).discounted(np.array([one.two_f, *one.detector_two_f.values()])))

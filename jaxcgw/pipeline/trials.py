@@ -12,8 +12,14 @@ from jaxcgw.geometry.box import Box
 from jaxcgw.geometry.chart import LocalMetric, Separated
 from jaxcgw.geometry.ellipsoid import Ellipsoid
 from jaxcgw.geometry.nodes import Nodes
+from jaxcgw.geometry.region import Patch
 from jaxcgw.numerics.elementary import TAU
 from jaxcgw.support.types import Real
+
+
+def middle_metric(box: Box, nodes: Nodes) -> np.ndarray:
+    """The matrix of the `LocalMetric` at the middle of a box."""
+    return LocalMetric.on(nodes, box, box.points(np.full((1, len(box.low)), 0.5))[0]).matrix
 
 
 class Trials(NamedTuple):
@@ -28,22 +34,24 @@ class Trials(NamedTuple):
 
     @classmethod
     def of(cls, box: Box, nodes: Nodes, freedom: int) -> Self:
-        """For a box, by the metric at its middle.
+        """For a box, by the metric at its middle."""
+        return cls.within(middle_metric(box, nodes), None if box.frame is None else box.patch, freedom)
+
+    @classmethod
+    def within(cls, g: np.ndarray, patch: Patch | None, freedom: int) -> Self:
+        """For a `LocalMetric`'s matrix, and a part of the sky on its axes.
 
         Each set of its ranges spans a face. That is multiplied by the sky, as far as it differs from what
         those ranges can stand in for. So a thin range, or a small patch, still counts by its edges.
         """
-        g, count = (
-            LocalMetric.on(nodes, box, box.points(np.full((1, len(box.low)), 0.5))[0]).matrix,
-            len(box.names),
-        )
+        count = len(g) - 3
         g = g + np.diag(np.append(1e-12 * np.diag(g)[:count] + 1e-6, np.zeros(3)))
-        volumes = np.zeros(len(box.low) + 1)
+        volumes = np.zeros(count + 1 + 2 * (patch is not None))
         for face in chain(*(combinations(range(count), size) for size in range(count + 1))):
             kept = [*face, count, count + 1, count + 2]
             part, sky = Separated.of(g[np.ix_(kept, kept)], len(face)), np.ones(1)
-            if box.frame is not None:
-                surface = replace(Ellipsoid.of(part.sky), patch=box.patch)
+            if patch is not None:
+                surface = replace(Ellipsoid.of(part.sky), patch=patch)
                 sky = np.array([1 + surface.whole, surface.perimeter() / 2, surface.area()])
             volumes[len(face) : len(face) + len(sky)] += sky / np.prod(np.diag(part.scale))
         return cls(tuple(volumes.tolist()), freedom)
@@ -67,6 +75,11 @@ class Trials(NamedTuple):
     def false_alarm(self, two_f: Real) -> np.ndarray:
         """The probability that noise reaches `two_f` somewhere."""
         return -np.expm1(-self.peaks(two_f))
+
+    def level(self, false_alarm: float) -> float:
+        """The 2F that has this false alarm."""
+        levels = self.freedom + math.sqrt(self.freedom) * np.linspace(0, 200, 4001)
+        return float(np.interp(-math.log(false_alarm), -np.log(self.false_alarm(levels) + 1e-300), levels))
 
     def _density(self, axes: int, level: np.ndarray) -> np.ndarray:
         """The peaks above `level`, in a unit volume of so many dimensions."""

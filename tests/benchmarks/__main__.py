@@ -4,7 +4,7 @@ import subprocess
 import sys
 
 PARTS = ("kernels", "first_calls", "growth", "banks", "tilings", "fstat", "search", "metric")
-PARTS += ("depth", "follow_up", "posterior", "strain")
+PARTS += ("depth", "planning", "weave_depth", "limits", "pulsars", "follow_up", "posterior", "strain")
 
 for name in PARTS:
     print(f"\n== {name}", flush=True)

@@ -170,6 +170,15 @@ def deep(tiny):
     return _search(tiny, 10, 1.0, coherence_time=DAY / 2, follow=100 if tiny else 200_000)
 
 
+# The injections are the same, but rounding changes which of them pass. A limit is good to 2%.
+@job(relative, "relative, in the limit on h0", 0.06)
+def limits(tiny):
+    source, data = _injection(tiny, 10)
+    region = cgw.SkyDisc(float(source.theta), float(source.phi), 0.05 if tiny else 0.3)
+    settings = {"fdot": (-1e-9, 0.0), "region": region, "coherence_time": DAY / 2, "keep": 1, "follow": 100}
+    return lambda: cgw.upper_limits(cgw.search(data, 50.0145, 50.0155, **settings), data).h0[0]
+
+
 @job(*_LOUDEST)
 def grid(tiny):
     return _search(tiny, 2, 0.6, min_ff=0.9)

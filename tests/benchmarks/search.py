@@ -141,7 +141,7 @@ def signals(rng, obs, h0):
 def loudest_near(frequencies, folder, files, segments, length, toplist):
     """For us and then Weave, the largest 2F before refinement in the window about each received frequency."""
     obs, coherence = network_for(segments * length)[0], length if segments > 1 else None
-    with mock.patch("jaxcgw.pipeline.search._finish", lambda step, *_: step.run(lambda _: None)):
+    with mock.patch("jaxcgw.pipeline.search.finish", lambda step, *_: step.run(lambda _: None)):
         loud = cgw.search(cgw.read_sfts(files), 50.0, 50 + SHORT_BAND, fdot=FDOT, coherence_time=coherence)
     table = weave(folder, files, segments, length, SHORT_BAND, **{"toplist-limit": toplist})[2]
     theirs = cgw.Source.from_equatorial(*(table[key].astype(float) for key in ("freq", "alpha", "delta")))

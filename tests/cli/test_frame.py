@@ -17,14 +17,14 @@ import pytest
 import jaxcgw.cli.scan as command
 from jaxcgw.cli import COMMANDS, options
 from jaxcgw.cli.report import Report
-from jaxcgw.cli.runtime import cache_folder
 from jaxcgw.model.source import Source
 from jaxcgw.support import progress
+from jaxcgw.support.files import cache_folder
 
 START = 1238166018
 OBSERVED = f"scan --detector H1 --start {START} --duration 1d"
 JOB = f"{OBSERVED} --f0 100 --theta 1 --phi 2"
-PAR = "RAJ 05:30\nDECJ -00:30\nF0 25\nUNITS TDB\nPX 1\n"
+PAR = "RAJ 05:30\nDECJ -00:30\nF0 25\nUNITS TDB\nRNAMP 1\n"
 
 
 def start_python(code, *arguments):
@@ -84,7 +84,7 @@ def test_a_source_by_angles(jaxcgw, built):
 def test_a_source_by_file_warns_in_one_plain_line(jaxcgw, built):
     Path("a.par").write_text(PAR)
     outcome = jaxcgw(f"{OBSERVED} --par a.par --json")
-    assert outcome.err == "jaxcgw: warning: a.par: not modelled: parallax (PX)\n"
+    assert outcome.err == "jaxcgw: warning: a.par: not modelled: timing noise (RNAMP)\n"
     assert (outcome.json["start"], built["source"].f0) == (START, 50)
 
 

@@ -82,9 +82,14 @@ def doppler(source):
 class Fstat:
     """XLALComputeFstat on the SFT files `pattern`, for received frequencies within `band`."""
 
-    def __init__(self, pattern, ephemeris, band, *, method="DEMOD_BEST", step=0.0, asd=None, **options):
-        _, self.lalpulsar = _modules()
-        catalog = self.lalpulsar.SFTdataFind(pattern, None)
+    def __init__(
+        self, pattern, ephemeris, band, *, method="DEMOD_BEST", step=0.0, asd=None, during=None, **options
+    ):
+        lal, self.lalpulsar = _modules()
+        times = self.lalpulsar.SFTConstraints()
+        if during is not None:
+            times.minStartTime, times.maxStartTime = (lal.LIGOTimeGPS(float(end)) for end in during)
+        catalog = self.lalpulsar.SFTdataFind(pattern, times)
         settings = self.lalpulsar.FstatOptionalArgs(self.lalpulsar.FstatOptionalArgsDefaults)
         settings.FstatMethod = getattr(self.lalpulsar, f"FMETHOD_{method}")
         if asd is not None:

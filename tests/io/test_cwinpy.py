@@ -58,9 +58,6 @@ def test_what_was_removed_is_not_mentioned(read, keys, flags):
         (WAVES, FLAGS | {"include_fitwaves": False}, r"WAVE1\), since include_fitwaves is False"),
         (WAVES, FLAGS | {"include_fitwaves": 0}, "include_fitwaves is False"),
         (WAVES, {"include_ssb": True}, "include_fitwaves is False"),
-        (TRANSIENT, FLAGS, r"transient window \(TRANSIENTWINDOWTYPE, TRANSIENTSTARTTIME, TRANSIENTTAU\)$"),
-        (TRANSIENT, TEMPO2, "transient window"),
-        (TRANSIENT, {}, "transient window"),
         (IFUNC | WAVES, FLAGS, r"timing noise \(SIFUNC, IFUNC1\)$"),
         ({"WXSIN_0001": 0.1}, TEMPO2, "timing noise"),
         (GLITCH | {"GLF0D2_1": 1e-7}, FLAGS, r"glitches \(GLF0D2_1\)$"),
@@ -88,6 +85,14 @@ def test_a_step_left_out_is_warned_of_even_where_par_files_are_not(read, keys, f
     (warning,) = read(keys, FLAGS | {flag: False})[1]
     assert warning.category is UserWarning
     assert re.search(f"has {flag} False.*{also}", str(warning.message))
+
+
+def test_the_source_has_the_terms_that_were_removed_and_its_window(read):
+    source, said = read({"PMRA": 3, **WAVES, **TRANSIENT})
+    assert source.timing.pm_ra > 0
+    assert ([type(term).__name__ for term in source.modulations], said) == (["TimingNoise", "Transient"], [])
+    source, _ = read({"PMRA": 3, **WAVES}, dict.fromkeys(FLAGS, False))
+    assert (source.timing, source.modulations) == (None, ())
 
 
 def test_a_source_given_settles_the_amplitudes(read):

@@ -15,11 +15,11 @@ import numpy as np
 import pytest
 
 import jaxcgw as cgw
-from jaxcgw.io.results import write_results
 from jaxcgw.pipeline.grid.toplist import Toplist
 from jaxcgw.plot.figure import new_figure, save_figure
 from jaxcgw.support.archive import kind_of
 from jaxcgw.support.files import atomic_write
+from jaxcgw.support.results import write_results
 
 RELEASED = Path(__file__).parents[1] / "released"
 TILING, BANK = RELEASED / "2406252/tiling-orbit.npz", RELEASED / "bac750e/bank-disc.npz"

@@ -5,11 +5,11 @@ import pytest
 
 from jaxcgw.io.asd import read_asd
 from jaxcgw.io.heterodyned import read_heterodyned
-from jaxcgw.io.segments import read_segments
 from jaxcgw.io.sky_list import read_sky_list
-from jaxcgw.io.table import read_table
 from jaxcgw.model.sky import equatorial_from_ecliptic
 from jaxcgw.model.source import Source
+from jaxcgw.support.segments import read_segments
+from jaxcgw.support.table import read_table
 
 SOURCE = Source(100.0, 1.0, 2.0)
 DEGREE, HOUR = np.pi / 180, np.pi / 12

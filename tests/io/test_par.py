@@ -149,23 +149,15 @@ def test_files_as_people_save_them(read, encoding):
     assert jax.tree.leaves(read(text.replace("\n", "\r\n").encode(encoding))) == jax.tree.leaves(read())
 
 
-def test_one_warning_names_all_that_is_not_modelled(read):
-    extras = {
-        "PMRA": 3,
-        "PX": 1,
-        "GLEP_1": 58100,
-        "GLF0D_1": 1e-6,
-        "WAVE1": "0 0.2",
-        "OMDOT": 0.1,
-        "FB1": 1e-20,
-    }
+def test_one_warning_names_all_that_is_not_modelled_and_can_matter(read):
+    extras = {"GLEP_1": 58100, "GLF0D_1": 1e-6, "SIFUNC": 2, "IFUNC1": "58000 0.01", "MTOT": 2, "PB_2": 9}
+    slight = {"DR": 1e-6, "H3": 1e-7, "STIG": 0.5, "PMRV": 3, "PMRA": 3, "PMDEC": "0.0 1 0.3"}
     with pytest.warns(ParFileWarning) as caught:
-        read(**BT, **extras, MYSTERY="yes", PMDEC="0.0 1 0.3", DM=12, JUMP="-fe L 0.1", TZRMJD=58000)
+        read(**BT, **extras, **slight, MYSTERY="yes", DM=12, JUMP="-fe L 0.1", TZRMJD=58000)
     assert len(caught) == 1
     assert str(caught[0].message).endswith(
-        "star.par: not modelled: proper motion (PMRA), parallax (PX), glitches (GLF0D_1), "
-        "timing noise (WAVE1), relativistic orbit terms (OMDOT), changes of the orbit (FB1), "
-        "unknown or unused keys (MYSTERY)"
+        "star.par: not modelled: glitches (GLF0D_1), timing noise (SIFUNC, IFUNC1: about 4 rad), "
+        "relativistic orbit terms (MTOT), further companions (PB_2), unknown or unused keys (MYSTERY)"
     )
 
 

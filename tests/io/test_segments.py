@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxcgw as cgw
-from jaxcgw.io.segments import read_segments
+from jaxcgw.support.segments import read_segments
 from tests.io.strain_files import START, white
 
 

@@ -7,9 +7,9 @@ import pytest
 
 from jaxcgw.io.asd import read_asd
 from jaxcgw.io.heterodyned import read_heterodyned
-from jaxcgw.io.segments import read_segments
-from jaxcgw.io.table import read_table
 from jaxcgw.model.source import Source
+from jaxcgw.support.segments import read_segments
+from jaxcgw.support.table import read_table
 
 SOURCE = Source(100.0, 1.0, 2.0)
 ROWS = [[10.5, 2e-22], [20, np.inf], [1500, 4.5e-24]]

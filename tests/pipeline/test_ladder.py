@@ -90,7 +90,7 @@ def test_the_toplist_holds_the_loudest_templates_once_each(data, found, monkeypa
     # Noise has a mean of 64 and a deviation of 11. Coarse rows stand for each template at a mismatch of 0.3.
     assert np.std(statistic - exact) < 11 * np.sqrt(2 * 0.3)
     assert np.corrcoef(statistic, exact)[0, 1] > 0.7
-    monkeypatch.setattr(driver, "_finish", lambda step, *_: step.run(lambda _: None))
+    monkeypatch.setattr(driver, "finish", lambda step, *_: step.run(lambda _: None))
     maxima = cgw.search(data, **DEEP | {"follow": None}).statistic
     assert np.isin(maxima[maxima > statistic[-1]], statistic).all()
 
@@ -113,6 +113,7 @@ def test_a_search_killed_on_any_rung_resumes_to_the_same_result(data, found, sto
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:the background is not Gaussian")
 def test_a_line_does_not_fill_a_line_robust_ladder(sources, data):
     line = sources[0].replace(f0=30.005, theta=0.8, h_plus=1e-23, h_cross=1e-23)
     (extra,) = cgw.simulate(line, NETWORK[0], **BAND, noise=False)

@@ -44,7 +44,7 @@ def data():
 
 def in_small_blocks(data, **options):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(run, "_ROWS_A_BLOCK", 30)
+        patch.setattr(run, "ROWS_A_BLOCK", 30)
         patch.setattr(run, "_TEMPLATES_A_BLOCK", 2**18)
         return cgw.search(data, **options)
 
@@ -57,7 +57,7 @@ def found(data):
 def first_step(data, **options):
     """The templates that stand out, and their statistic."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(driver, "_finish", lambda step, *_: step.run(lambda _: None))
+        patch.setattr(driver, "finish", lambda step, *_: step.run(lambda _: None))
         return cgw.search(data, **options)
 
 

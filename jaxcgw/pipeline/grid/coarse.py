@@ -21,7 +21,7 @@ from jaxcgw.numerics.padding import rounded_size
 from jaxcgw.numerics.sharding import replicate, share_out
 from jaxcgw.pipeline.checkpoint import digest
 from jaxcgw.pipeline.first_step import FirstStep, Loud
-from jaxcgw.pipeline.grid.plan import Plan
+from jaxcgw.pipeline.grid.plan import GridPlan
 from jaxcgw.pipeline.grid.toplist import DEPTH, Toplist
 from jaxcgw.pipeline.scope import Scope
 from jaxcgw.support.files import PathLike
@@ -32,7 +32,7 @@ _LONGEST_RUN = 16
 
 
 def first_step(
-    given: Data, data: Streams, plan: Plan, checkpoint: PathLike | None, request: str, mesh: Mesh | None
+    given: Data, data: Streams, plan: GridPlan, checkpoint: PathLike | None, request: str, mesh: Mesh | None
 ) -> FirstStep:
     """The search of a plan's templates."""
     space, grid, base = plan.space, plan.grid, base_of(plan.space.space, None)
@@ -69,10 +69,11 @@ def first_step(
         sizes,
         plan.certified_ff,
         Scope.of(space.space, base, (space.f_min, space.f_max), data),
+        (0.0, (2 + (len(plan.fdots) > 1)) * (1 - plan.certified_ff**2)),
     )
 
 
-def batches(data: Streams, plan: Plan, toplist: Toplist, mesh: Mesh | None) -> Iterator[None]:
+def batches(data: Streams, plan: GridPlan, toplist: Toplist, mesh: Mesh | None) -> Iterator[None]:
     """Bring `toplist` from wherever it has got to up to the end of the plan, pausing after each batch."""
     size, step = plan.grid.size // plan.slices, plan.grid.step
     cells, devices = size // plan.cell, 1 if mesh is None else mesh.size

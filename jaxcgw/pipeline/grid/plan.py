@@ -35,7 +35,7 @@ _BEAM_ALLOWANCE = 0.02
 """A bank may lose this much more of 2F than its certificate says before a search warns of it."""
 
 
-class Plan(NamedTuple):
+class GridPlan(NamedTuple):
     """A search's templates. A `row` is one direction with one spin-down, to be tried at every frequency.
 
     The frequencies are in `slices` equal slices, each made of whole cells of `cell` frequencies.
@@ -69,7 +69,7 @@ class Plan(NamedTuple):
         )
 
 
-def make_plan(data: Streams, pieces: Pieces, space: Ranges, min_ff: float, bank: Bank | None) -> Plan:
+def make_plan(data: Streams, pieces: Pieces, space: Ranges, min_ff: float, bank: Bank | None) -> GridPlan:
     """Templates so close that direction, frequency and spin-down each keep a fitting factor of `min_ff`."""
     radius = radius_for(min_ff)
     covariance, segments = linear_metric(Nodes.of_data(pieces), space.ref_time), len(pieces.rows.middle)
@@ -106,7 +106,7 @@ def make_plan(data: Streams, pieces: Pieces, space: Ranges, min_ff: float, bank:
     slices = math.ceil(frequencies / max(_SLICE_BINS, 2 * sweep))
     size = slices * cell * math.ceil(frequencies / (slices * cell))
     grid, fdots = FrequencyGrid(low, (high - low) / (size - 1), size), np.linspace(*space.fdot, spindowns)
-    return Plan(space, segments, theta, phi, certified_ff, fdots, grid, slices, cell)
+    return GridPlan(space, segments, theta, phi, certified_ff, fdots, grid, slices, cell)
 
 
 def _frequency_reach(steady: Separated, geometry: Separated, f0: float, radius: float, fdots: float) -> float:

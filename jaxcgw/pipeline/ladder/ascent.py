@@ -5,8 +5,9 @@ a wide patch and then in a narrow one. Twins are merged, and the louder half goe
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import cached_property
+from operator import itemgetter
 from typing import NamedTuple, Self
 
 import jax
@@ -17,6 +18,7 @@ from jax.sharding import Mesh
 from jaxtyping import Float, Int
 
 from jaxcgw.detection.line_robust import LineRobust
+from jaxcgw.detection.lookup import Injected
 from jaxcgw.detection.scan import Scanner
 from jaxcgw.geometry.box import Box
 from jaxcgw.geometry.chart import Chart, LocalMetric
@@ -33,7 +35,7 @@ from jaxcgw.support.types import AnyArray
 _Points = Float[np.ndarray, "templates dimensions"]
 
 
-class _Patch(NamedTuple):
+class Reach(NamedTuple):
     """The spacing of some children in radians of r.m.s. phase, and how many spacings out they reach."""
 
     spacing: float
@@ -43,7 +45,10 @@ class _Patch(NamedTuple):
 REACH = 8.0
 """How far from a candidate its follow-up may go, in radians of r.m.s. phase on the first rung."""
 
-_PATCHES = (_Patch(0.9, 2.0), _Patch(0.45, 1.0))
+PATCHES = (Reach(0.9, 2.0), Reach(0.45, 1.0))
+NO_THRESHOLD = -1e3
+"""A score that every template passes."""
+
 _FEWEST, _PARTS = 32, 32
 _TWINS = 0.5
 """The side of the cells, in radians of r.m.s. phase, in each of which one template is kept."""
@@ -60,17 +65,20 @@ class Cohort(NamedTuple):
         tracks: Each one's ancestor on every rung so far, as a point of the box. It is itself the last.
         score: Standard deviations above the mean of noise.
         survivors: How many templates each rung so far passed on.
+        thresholds: The score that a template needed on each step so far.
     """
 
     step: int
     tracks: Float[np.ndarray, "templates rungs dimensions"]
     score: Float[np.ndarray, " templates"]
     survivors: Int[np.ndarray, " rungs"]
+    thresholds: Float[np.ndarray, " steps"]
 
     @classmethod
     def of(cls, points: _Points, searched: bool = False) -> Self:
         """At the foot of the ladder. Points that a search has ranked have had the first rung."""
-        return cls(searched * len(_PATCHES), points[:, None], np.zeros(len(points)), np.array([len(points)]))
+        step, count = searched * len(PATCHES), len(points)
+        return cls(step, points[:, None], np.zeros(count), np.array([count]), np.empty(0))
 
 
 class Ladder:
@@ -95,7 +103,7 @@ class Ladder:
         # Children in the frequency and its next derivatives share a matrix. Others are demodulated afresh.
         self._orders = next((k for k, name in enumerate(box.names) if spin_order(name) != k), len(box.names))
         self._others = slice(self._orders, len(box.names))
-        self.least = max(LANES // len(shells(len(box.names) - self._orders, _PATCHES[0].radius)), _FEWEST)
+        self.least = max(LANES // len(shells(len(box.names) - self._orders, PATCHES[0].radius)), _FEWEST)
 
     def metric(self, rung: int, point: np.ndarray) -> LocalMetric:
         """The metric at a point of the box."""
@@ -126,24 +134,28 @@ class Ladder:
         `save` is called after each step. Templates beyond `REACH` of the origin of `near` are dropped.
         """
         now, least = start, max(least, self.least)
-        for number in range(start.step, len(self.timing.lengths) * len(_PATCHES)):
-            rung, index = divmod(number, len(_PATCHES))
+        for number in range(start.step, len(self.timing.lengths) * len(PATCHES)):
+            rung, index = divmod(number, len(PATCHES))
             if rung and not index:
                 tell(self.timing.stage(rung), 0.0)
                 now = self._raised(now, rung, least)
-            points, score = np.empty_like(now.tracks[:, -1]), np.empty(len(now.tracks))
-            for done, part, children, values in self._step(rung, _PATCHES[index], now.tracks[:, -1]):
-                points[part], score[part] = children, values
-                tell(self.timing.stage(rung), (index + done) / len(_PATCHES))
+
+            def report(done: float, rung: int = rung, index: int = index) -> None:
+                tell(self.timing.stage(rung), (index + done) / len(PATCHES))
+
+            points, score = self.step(rung, PATCHES[index], now.tracks[:, -1], report)
             if near is not None:
                 # If all have gone too far, the nearest stays.
                 distance = near.mismatch(points)
                 score[distance > max(REACH**2, distance[np.isfinite(score)].min(initial=np.inf))] = -np.inf
             if not np.isfinite(score).any():
                 raise ValueError("no template has a 2F: they leave the data's band, or miss the data")
-            kept = _survivors(score, self._parts(points), max(len(score) // 2, least))
+            kept = _survivors(score, self._parts(points), most := max(len(score) // 2, least))
+            needed = np.partition(score, -most)[-most] if most < len(score) else -np.inf
             tracks = np.concatenate([now.tracks[kept, :-1], points[kept, None]], axis=1)
-            save(now := Cohort(number + 1, tracks, score[kept], np.append(now.survivors[:-1], len(kept))))
+            counts = np.append(now.survivors[:-1], len(kept))
+            thresholds = np.append(now.thresholds, max(needed, NO_THRESHOLD))
+            save(now := Cohort(number + 1, tracks, score[kept], counts, thresholds))
         return now
 
     def _parts(self, points: _Points) -> Int[np.ndarray, " templates"]:
@@ -163,10 +175,20 @@ class Ladder:
             tracks[-len(points) :, -1] = points
         return now._replace(tracks=tracks, survivors=np.append(now.survivors, 0))
 
-    def _step(
-        self, rung: int, patch: _Patch, points: _Points
-    ) -> Iterator[tuple[float, np.ndarray, _Points, np.ndarray]]:
-        """Part by part: the share done, the points' numbers, their loudest children, and those scores."""
+    def step(
+        self,
+        rung: int,
+        patch: Reach,
+        points: _Points,
+        tell: Callable[[float], object] = lambda _: None,
+        injected: tuple[Injected, Int[np.ndarray, " templates"]] | None = None,
+    ) -> tuple[_Points, np.ndarray]:
+        """Each point's loudest child, and its score, which is minus infinity if it has a louder twin.
+
+        `injected` holds some signals, and the number of the one that is added to each point's data.
+        """
+        best, scores = np.empty_like(points), np.empty(len(points))
+        signals, owners = injected or (None, np.zeros(len(points), int))
         others = patch.spacing * shells(self._others.stop - self._orders, patch.radius)
         count = min(math.ceil(len(points) * len(others) / (_CALLS_A_CHART * LANES)), _MOST_CHARTS)
         # Templates of like frequency share a chart, and read the same part of the table.
@@ -174,10 +196,17 @@ class Ladder:
             metric = self.metric(rung, points[part.min()])
             chart = metric.chart()
             steps = padded(others @ chart.scale[:, self._others].T, len(others), points.shape[1])
-            children, score = self._children(self._brood(rung, patch, metric), points[part], steps)
-            yield done / count, part, children, _without_twins(chart.coordinates(children), score)
+            added = jax.tree.map(itemgetter(owners[part]), signals)
+            best[part], score = self._children(self._brood(rung, patch, metric), points[part], steps, added)
+            scores[part] = _without_twins(
+                np.column_stack([chart.coordinates(best[part]), owners[part]]), score
+            )
+            tell(done / count)
+        return best, scores
 
-    def _children(self, brood: Brood, points: _Points, steps: _Points) -> tuple[_Points, np.ndarray]:
+    def _children(
+        self, brood: Brood, points: _Points, steps: _Points, injected: Injected | None
+    ) -> tuple[_Points, np.ndarray]:
         """Each point's loudest child in a brood, after any of some steps in the other parameters."""
         shape = 1 if self.mesh is None else self.mesh.size, within_cache(LANES)
         count, brood, family, own = (
@@ -192,8 +221,9 @@ class Ladder:
             tried = points[parent] + steps[step]
             # A value past the range of an orbit or a modulation may have no meaning.
             tried[:, own] = np.clip(tried[:, own], self.box.low[own], self.box.high[own])
-            tried = replicate(tried.reshape(*shape, -1), self.mesh)
-            children, score = jax.device_get(loudest_children(family, brood, tried, self._owners, self.mesh))
+            added = jax.tree.map(itemgetter(parent.reshape(shape)), injected)
+            work = replicate((tried.reshape(*shape, -1), added), self.mesh)
+            children, score = jax.device_get(loudest_children(family, brood, work, self._owners, self.mesh))
             return np.concatenate(children), score.ravel()
 
         calls = in_order(call, range(0, count, math.prod(shape)), self.mesh)
@@ -205,8 +235,8 @@ class Ladder:
     def _family(self) -> Family:
         return replicate(jax.device_put(Family(self.scanner, self.box, self._spans)), self.mesh)
 
-    def _brood(self, rung: int, patch: _Patch, metric: LocalMetric) -> Brood:
-        chart, size, widest = metric.holding(self._orders).chart(), len(self._spans.time), _PATCHES[0].radius
+    def _brood(self, rung: int, patch: Reach, metric: LocalMetric) -> Brood:
+        chart, size, widest = metric.holding(self._orders).chart(), len(self._spans.time), PATCHES[0].radius
         # Every step has the shapes of the widest, so that one compilation serves. Padding repeats the parent.
         spins = padded(shells(self._orders, patch.radius), len(shells(self._orders, widest)))
         sky, groups = np.zeros((1, 1, 2)), 1

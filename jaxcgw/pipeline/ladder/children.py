@@ -20,7 +20,7 @@ from jaxtyping import Float, Int
 
 from jaxcgw.banks.starts.a_star import AStar
 from jaxcgw.detection.line_robust import LineRobust
-from jaxcgw.detection.lookup import projections, sums_between
+from jaxcgw.detection.lookup import Injected, projections, sums_between
 from jaxcgw.detection.scan import Scanner
 from jaxcgw.geometry.box import Box, triad
 from jaxcgw.geometry.chart import Chart
@@ -40,7 +40,9 @@ _KEYS = 512
 
 
 @cache
-def shells(dimensions: int, radius: float) -> Float[np.ndarray, "children dimensions"]:
+def shells(
+    dimensions: int, radius: float, most: int = _MOST_CHILDREN
+) -> Float[np.ndarray, "children dimensions"]:
     """The points of A_n* within a radius, nearest first. Neighbours are one apart."""
     if not dimensions:
         return np.zeros((1, 0))
@@ -51,7 +53,7 @@ def shells(dimensions: int, radius: float) -> Float[np.ndarray, "children dimens
     # Rounding and a shuffle make a thinned shell even, and the same on every machine.
     order = np.random.default_rng(0).permutation(len(points))
     order = order[np.argsort(lengths[order].round(6), kind="stable")]
-    return points[order[lengths[order] < radius + 1e-6][:_MOST_CHILDREN]] / generator[0, 0]
+    return points[order[lengths[order] < radius + 1e-6][:most]] / generator[0, 0]
 
 
 class Spans(NamedTuple):
@@ -106,23 +108,25 @@ class Family(NamedTuple):
 def loudest_children(
     family: Family,
     brood: Brood,
-    points: Float[AnyArray, "devices templates dimensions"],
+    work: tuple[Float[AnyArray, "devices templates dimensions"], Injected | None],
     owners: tuple[int, ...] | None,
     mesh: Mesh | None,
 ) -> tuple[Float[Array, "devices templates dimensions"], Float[Array, "devices templates"]]:
     """Each point's loudest child, and how many standard deviations its 2F lies above the mean of noise.
 
+    `work` is the points, and any signal that is added to each one's data.
     With `owners`, which numbers each stream's detector, what a line would explain is first taken off.
     """
 
-    def local(common: tuple[Family, Brood], points: Array) -> tuple[Array, Array]:
-        return jax.tree.map(itemgetter(None), _loudest(*common, points[0], owners))
+    def local(common: tuple[Family, Brood], work: tuple) -> tuple[Array, Array]:
+        points, injected = jax.tree.map(itemgetter(0), work)
+        return jax.tree.map(itemgetter(None), _loudest(*common, points, injected, owners))
 
-    return share_out(local, (family, brood), points, mesh)
+    return share_out(local, (family, brood), work, mesh)
 
 
 def _loudest(
-    family: Family, brood: Brood, points: Array, owners: tuple[int, ...] | None
+    family: Family, brood: Brood, points: Array, injected: Injected | None, owners: tuple[int, ...] | None
 ) -> tuple[Array, Array]:
     (_, box, spans), (count, orders) = family, brood.spins.shape
     exponents = np.arange(1, orders + 1)
@@ -131,7 +135,7 @@ def _loudest(
     turns = jnp.concatenate([jnp.stack([cos, sin], axis=2), jnp.stack([-sin, cos], axis=2)])
     features = jnp.column_stack([powers, spans.position, spans.position * spans.time[:, None]])
     steps = jnp.pad(brood.spins, ((0, 0), (0, points.shape[1] - orders)))
-    sums, group = _demodulated(family, points, owners is not None), brood.sky.shape[1]
+    sums, group = _demodulated(family, points, injected, owners is not None), brood.sky.shape[1]
     size = min(within_cache(LANES // group), len(points))
 
     def of_some(first: Array) -> tuple[Array, Array]:
@@ -189,10 +193,12 @@ def _normalised(
     return (next(blends), next(blends)), jnp.sum(gram[:, 0] + gram[:, 1] > 0, axis=0), penalty
 
 
-def _demodulated(family: Family, points: Array, apart: bool) -> Float[Array, "spans streams 7 templates"]:
+def _demodulated(
+    family: Family, points: Array, injected: Injected | None, apart: bool
+) -> Float[Array, "spans streams 7 templates"]:
     """The sums in each span: of all the streams, or of each `apart`."""
     scanner, box, spans = family
-    templates = scanner.coefficients(jax.vmap(box.source)(points))
+    templates = scanner.coefficients(jax.vmap(box.source)(points))._replace(injected=injected)
     runs = jnp.asarray(spans.runs)[:, :, None] if apart else jnp.asarray(spans.runs)[:, None]
 
     def add_span(index: Array, sums: Array) -> Array:

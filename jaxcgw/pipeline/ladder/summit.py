@@ -15,18 +15,17 @@ from jaxcgw.pipeline.candidates import Candidate
 from jaxcgw.pipeline.ladder.ascent import Cohort, Ladder
 from jaxcgw.pipeline.ladder.rungs import Rung, rung_after
 from jaxcgw.support.backend import jit
-from jaxcgw.support.checks import concrete_tree
 from jaxcgw.support.types import AnyArray
 
 
 def with_rungs(found: Candidate, ladder: Ladder, last: Cohort, index: int) -> Candidate:
     """The candidate that came from a member of the last population, with its `ladder`."""
     timing, pieces, rungs = ladder.timing, ladder.scanner.pieces, list[Rung]()
-    streams = zip(concrete_tree(timing.data._network.streams), pieces.splits, strict=True)
-    times = np.concatenate([stream.middles.repeat(split) for stream, split in streams])
+    slots = timing.slots(pieces.splits)
     ancestors = [jax.tree.map(float, ladder.box.source(point)) for point in last.tracks[index, :-1]]
-    for length, ancestor, survivors in zip(timing.lengths, [*ancestors, None], last.survivors, strict=True):
-        labels = np.unique(times // length, return_inverse=True)[1]
+    each = zip(timing.lengths, timing.multiples, [*ancestors, None], last.survivors, strict=True)
+    for length, multiple, ancestor, survivors in each:
+        labels = np.unique(slots // multiple, return_inverse=True)[1]
         tried = (
             (one, jax.device_get(_summed(one, pieces, labels))) for one in (found.source, ancestor) if one
         )

@@ -14,7 +14,7 @@ from jaxcgw.numerics.padding import padded
 from jaxcgw.pipeline.ladder.children import SPANS_AT_ONCE, Spans
 from jaxcgw.support.checks import concrete_tree
 
-_SPANS_A_SEGMENT, _LONGEST_SPAN = 4, 21_600.0
+SPANS_A_SEGMENT, LONGEST_SPAN = 4, 21_600.0
 """A child's phase must hardly change within a span, and Earth's spin changes it too."""
 
 
@@ -24,14 +24,31 @@ def multiples(slots: int) -> list[int]:
 
 
 class Timing:
-    """The rungs on some data, from segments of the `first` length up to all of the data."""
+    """The rungs on some data, from segments of the `first` length, or listed ones, up to all of the data."""
 
     def __init__(self, data: Prepared, first: float) -> None:
         self.data, self._network, self._nodes = data, concrete_tree(data._network), dict[int, Nodes]()
         duration = float(self._network.obs.duration)
         self.first = min(first, duration)
-        self.multiples = multiples(math.ceil(duration / self.first))
-        self.lengths = [min(multiple * self.first, duration) for multiple in self.multiples]
+        if (listed := self._network.listed) is None:
+            self.multiples = multiples(math.ceil(duration / self.first))
+            self.lengths = [min(multiple * self.first, duration) for multiple in self.multiples]
+        else:
+            self.multiples = multiples(len(listed))
+            self.lengths = [float(np.diff(self._joined(multiple)).max()) for multiple in self.multiples]
+
+    def _joined(self, multiple: int) -> np.ndarray:
+        """The listed segments, so many to each."""
+        firsts = np.arange(0, len(listed := self._network.listed), multiple)
+        return np.column_stack([listed[firsts, 0], np.maximum.reduceat(listed[:, 1], firsts)])
+
+    def _listing(self, rows: np.ndarray) -> Prepared:
+        return self.data.replace(_network=self.data._network.replace(listed=rows))
+
+    def slots(self, splits: tuple[int, ...]) -> Int[np.ndarray, " pieces"]:
+        """The first rung's segment of each piece, if each stream's rows are split into so many."""
+        each = zip(self._network.streams, splits, strict=True)
+        return np.concatenate([self._network.slots(one, self.first).repeat(split) for one, split in each])
 
     def stage(self, rung: int) -> str:
         """What progress calls a rung, counted from zero."""
@@ -40,14 +57,21 @@ class Timing:
     def nodes(self, rung: int) -> Nodes:
         """Those for a rung's metric."""
         if rung not in self._nodes:
-            self._nodes[rung] = Nodes.of_data(segment_pieces(self.data, self.lengths[rung])).sampled()
+            listed = self._network.listed is not None
+            data = self._listing(self._joined(self.multiples[rung])) if listed else self.data
+            self._nodes[rung] = Nodes.of_data(segment_pieces(data, self.lengths[rung])).sampled()
         return self._nodes[rung]
 
     def spans(self, scanner: Scanner, box: Box) -> tuple[Spans, Int[np.ndarray, " spans"]]:
         """The spans, and the number of the first rung's segment that holds each."""
         sfts = int(self.first / max(stream.duration for stream in self._network.streams))
-        parts = max(min(_SPANS_A_SEGMENT, sfts), math.ceil(self.first / _LONGEST_SPAN))
-        runs, pieces = scanner.runs(self.data, self.first / parts), concrete_tree(scanner.pieces.rows)
+        parts = max(min(SPANS_A_SEGMENT, sfts), math.ceil(self.first / LONGEST_SPAN))
+        data, pieces = self.data, concrete_tree(scanner.pieces.rows)
+        if (listed := self._network.listed) is not None:
+            ends = np.minimum(listed[:, 1], np.append(listed[1:, 0], np.inf))
+            begins = np.linspace(listed[:, 0], ends, parts, endpoint=False).T.ravel()
+            data = self._listing(np.column_stack([begins, begins]))
+        runs = scanner.runs(data, self.first / parts)
         place = np.mean([one.position for one in pieces.places], axis=0)
         columns = np.column_stack([np.ones(len(pieces.middle)), pieces.middle, *place])
         # Dead data have no weight, but a span of nothing else still needs a time.
@@ -59,4 +83,5 @@ class Timing:
         size = 2 ** math.ceil(math.log2(len(runs))) + SPANS_AT_ONCE
         position = position if box.frame is None else position @ box.frame.T
         spans = Spans(padded(runs, size), np.int32(len(runs)), padded(time, size), padded(position, size))
-        return spans, (middle // self.first).astype(int)
+        firsts = runs[np.arange(len(runs)), np.diff(runs)[..., 0].argmax(axis=1), 0]
+        return spans, self.slots(scanner.pieces.splits)[firsts]

@@ -33,7 +33,7 @@ _SUMS_A_CALL, _VALUES_A_CALL = 2048, 2**21
 _LONGEST_CHUNK = 2048
 _MOST_DRIFT = 0.1
 """Steps that a fine row may drift from its coarse rows, from the middle of a chunk to its end."""
-_FREQUENCY_SHARE = 0.6
+FREQUENCY_SHARE = 0.6
 """The most of a segment's mismatch that rounding to a coarse frequency may take."""
 
 
@@ -104,7 +104,7 @@ class Searcher:
     def _copies(self) -> int:
         """How many times finer than the rows' own step a coarse row is taken."""
         rounding = max(map(resolution, self.segments or ())) * self.strips.step / 2
-        return max(math.ceil(rounding / math.sqrt(_FREQUENCY_SHARE * self.mismatch)), 1)
+        return max(math.ceil(rounding / math.sqrt(FREQUENCY_SHARE * self.mismatch)), 1)
 
     def _radius(self, segment: Nodes) -> float:
         return math.sqrt(self.mismatch - (resolution(segment) * self.strips.step / (2 * self._copies)) ** 2)
@@ -123,7 +123,9 @@ class Searcher:
         room = max(CACHE_BYTES // (4 * self.setup.statistics * width), copies * len(segments))
         room = min(room, 8 ** math.ceil(math.log(copies * _distinct(serving), 8)))
         table = self._table((room + 2 * guard) * width)
-        for run in _runs(serving, room // copies):
+        # A stack runs through every spin-down, so rows of like spin-down may share more than neighbours do.
+        orders = [np.arange(len(serving)), *(np.argsort(x, kind="stable") for x in last.start.spindown[:1])]
+        for run in min((_runs(serving, order, room // copies) for order in orders), key=len):
             bases, filled = [], guard
             for index, (column, frequency, doppler) in enumerate(coarse):
                 needed, which = np.unique(column[run], return_inverse=True)
@@ -145,7 +147,7 @@ class Searcher:
                     change = _rates(strip.take(rows).start) - _rates(last.take(rows).start)
                     received = frequencies[rows] + change[:, :1] * dopplers[rows] + change[:, 1:] @ slopes
                     rate = dopplers[rows] * (strip.step[rows] / step)[:, None]
-                    shifts = Shifts(base[live], (received - band.low) / step, rate)  # pyright: ignore[reportArgumentType]
+                    shifts = Shifts(base[live], (received - band.low) / step, rate)
                     for keys in self._add_up(table, width, shifts, strip, rows, leaders):
                         yield slot, keys
         self._spare.table = table
@@ -214,11 +216,11 @@ def _distinct(serving: Int[np.ndarray, "rows segments"]) -> int:
     return serving.shape[1] + int(np.count_nonzero(np.diff(np.sort(serving, axis=0), axis=0)))
 
 
-def _runs(serving: Int[np.ndarray, "rows segments"], room: int) -> list[np.ndarray]:
-    """The rows, in the fewest equal runs that each need at most `room` coarse rows."""
+def _runs(serving: Int[np.ndarray, "rows segments"], order: np.ndarray, room: int) -> list[np.ndarray]:
+    """The rows in some order, in the fewest equal runs that each need at most `room` coarse rows."""
     parts = 1
     while True:
-        runs = np.array_split(np.arange(len(serving)), parts)
+        runs = np.array_split(order, parts)
         if (most := max(_distinct(serving[run]) for run in runs)) <= room:
-            return runs
+            return list(map(np.sort, runs))
         parts = min(max(parts + 1, int(parts * most / room)), len(serving))

@@ -22,6 +22,7 @@ from jaxcgw.detection.rows import row_power
 from jaxcgw.model.source import Source
 from jaxcgw.numerics.sharding import replicate, share_out
 from jaxcgw.support.backend import jit
+from jaxcgw.support.types import AnyArray
 
 _LAST_ROW = 2**31 - 1
 _SEGMENTS_AT_ONCE = 10
@@ -137,9 +138,9 @@ def stored(table: Float[Array, "statistics cells"], rows: Array, first: int, use
 class Shifts(NamedTuple):
     """In each segment, a fine row's column c is `offset + rate c` columns along the coarse row at `base`."""
 
-    base: Int[Array, "*rows segments"]
-    offset: Float[Array, "*rows segments"]
-    rate: Float[Array, "*rows segments"]
+    base: Int[AnyArray, "*rows segments"]
+    offset: Float[AnyArray, "*rows segments"]
+    rate: Float[AnyArray, "*rows segments"]
 
 
 class Chunks(NamedTuple):

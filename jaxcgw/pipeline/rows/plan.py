@@ -148,12 +148,13 @@ def first_step(
     templates = (len(strips), 1, round(strips.templates / len(strips)))
     bound = ff_within(math.sqrt(tiling.mismatch), "frequency")
     scope = Scope.of(tiling.space, rows_in(tiling).embedding.base, band, data)
-    return FirstStep(run, coherence_time, corners, box, SEEDS, templates, bound, scope)
+    mismatches = (mismatch * (count > 1), tiling.mismatch)
+    return FirstStep(run, coherence_time, corners, box, SEEDS, templates, bound, scope, mismatches)
 
 
-def wander(tiling: Tiling, f0: float, begin: float, end: float) -> float:
+def wander(space: Space, network: Network, f0: float, begin: float, end: float) -> float:
     """How far spin-down, an orbit and modulations take a source from `f0`, between two GPS times."""
-    corners, obs = corners_of(tiling.space, tiling.obs, f0), detectors(tiling.obs)[0]
+    corners, obs = corners_of(space, network, f0), detectors(network)[0]
     since = np.linspace(begin, end, 9)[None] - np.reshape(
         obs.epoch if corners.ref_time is None else corners.ref_time, (-1, 1)
     )

@@ -15,10 +15,10 @@ from jaxcgw.pipeline.rows.bands import Reception
 from jaxcgw.pipeline.rows.blocks import Searcher
 from jaxcgw.pipeline.rows.strips import Strips
 
-_SLICE_COLUMNS = 2**15
+SLICE_COLUMNS = 2**15
 """Longer transforms fall out of the cache."""
 _TEMPLATES_A_BLOCK = 2**26
-_ROWS_A_BLOCK = 2**14
+ROWS_A_BLOCK = 2**14
 _WIDEST_BLOCK = 0.01
 """Slices share their coarse rows if together they span at most this part of the frequency."""
 _WORTH_SHARING = 2**22
@@ -54,9 +54,9 @@ class Schedule(NamedTuple):
         reception.check(low, high)
         # A slice is resampled together with the band that its templates sweep, which should not dwarf it.
         sweep = max((high - low) / strips.step - np.ptp(strips.slots), 0)
-        most = max(_SLICE_COLUMNS, math.ceil(2 * sweep))
+        most = max(SLICE_COLUMNS, math.ceil(2 * sweep))
         rows = (
-            _ROWS_A_BLOCK if strips.summed else max(_TEMPLATES_A_BLOCK // min(most, np.ptp(strips.slots)), 1)
+            ROWS_A_BLOCK if strips.summed else max(_TEMPLATES_A_BLOCK // min(most, np.ptp(strips.slots)), 1)
         )
         runs = math.ceil(len(strips) / rows)
         # An even number of runs keeps two cores busy to the end.

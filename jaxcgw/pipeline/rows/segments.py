@@ -33,7 +33,8 @@ def segment_nodes(data: Streams, coherence_time: float, longest: float) -> list[
     segments, groups = data.segments(coherence_time), max(math.ceil(coherence_time / longest), 4)
     parts, size = [], (segments.count + 1) * groups
     for detector, (stream, labels) in enumerate(zip(data.streams, segments.labels, strict=True)):
-        fraction = stream.middles / coherence_time % 1
+        begins = 0.0 if data.listed is None else data.listed[data.slots(stream, coherence_time), 0]
+        fraction = (stream.middles - begins) / coherence_time % 1
         group, middles = labels * groups + (fraction * groups).astype(int), np.asarray(stream.middles)
         weight = np.bincount(group, stream.weights, size)
         share = stream.weights / np.maximum(weight, 1e-300)[group]

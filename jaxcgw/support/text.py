@@ -5,6 +5,7 @@ import csv
 import gzip
 import re
 import zlib
+from collections.abc import Sequence
 from pathlib import Path
 
 from jaxcgw.support.files import PathLike
@@ -68,3 +69,9 @@ def split_cells(line: str, separator: str | None) -> list[str]:
     while cells and not cells[-1]:
         cells.pop()
     return cells
+
+
+def right_aligned(rows: Sequence[Sequence[str]]) -> str:
+    """A table for printing."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join("  ".join(map(str.rjust, row, widths)).rstrip() for row in rows)

@@ -6,10 +6,10 @@ import re
 import numpy as np
 from jaxtyping import Float
 
-from jaxcgw.io.headings import choose_columns, named_columns, word
-from jaxcgw.io.table import Table, read_table
-from jaxcgw.io.text import fault
 from jaxcgw.support.files import PathLike
+from jaxcgw.support.headings import choose_columns, named_columns, word
+from jaxcgw.support.table import Table, read_table
+from jaxcgw.support.text import fault
 
 _BEGIN, _END, _LENGTH = (
     "start|begin|" + word("from"),

@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxcgw.io.headings import find_headings
-from jaxcgw.io.text import fault, read_lines, split_cells
 from jaxcgw.support.files import PathLike
+from jaxcgw.support.headings import find_headings
+from jaxcgw.support.text import fault, read_lines, split_cells
 
 # A spreadsheet's error value, such as #N/A, is a fault in the data and not a comment.
 _COMMENT = re.compile(r'^"?(?:%|//|!)|(?:^")?#(?!N/A|NAME\?|[A-Z/0]+!)|\s(?:%|//)')

@@ -3,8 +3,8 @@
 import re
 from collections.abc import Mapping, Sequence
 
-from jaxcgw.io.text import fault, split_cells
 from jaxcgw.support.files import PathLike
+from jaxcgw.support.text import fault, split_cells
 
 
 def word(pattern: str) -> str:

@@ -1,0 +1,1 @@
+"""Upper limits, by searching near signals that are injected into the data."""

@@ -1,0 +1,1 @@
+"""Choosing the deepest search that a budget can buy."""

@@ -1,0 +1,161 @@
+"""A smooth, pure model of a search: its templates, its cost, and the weakest signal that it finds."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import erf
+from jaxtyping import Float
+
+from jaxcgw.banks.starts.a_star import AStar
+from jaxcgw.data.streams import LONGEST_PIECE
+from jaxcgw.numerics.noncentral import central_level, noncentral_below
+from jaxcgw.numerics.roots import falling_root
+from jaxcgw.pipeline.ladder.timing import LONGEST_SPAN, SPANS_A_SEGMENT
+from jaxcgw.pipeline.planning.costs import Costs
+from jaxcgw.pipeline.planning.tables import SpanTables
+from jaxcgw.pipeline.rows.blocks import FREQUENCY_SHARE
+from jaxcgw.pipeline.rows.run import ROWS_A_BLOCK, SLICE_COLUMNS
+from jaxcgw.support.types import AnyArray, Real
+
+DEPTH_CONFIDENCE = 0.9
+FINE_MEAN, COARSE_MEAN = 0.45, 0.42
+"""The mean mismatch over the worst: of a tiling, and of the coarse rows that stand for it in a segment."""
+
+_REFINED = 30.0
+"""About so many of a plain search's loudest templates are in the clusters that it refines."""
+_CHILD = 0.14
+"""What one child costs in one span, in units of a demodulation."""
+_ROWS_A_PIECE = 55.0
+"""What joining one SFT into a block's time series costs, in units of the host's work for a row."""
+_COHERENT_START = 0.7
+"""The share of the start-up that is left with no sums and no ladder to compile."""
+
+
+def kept_share(mismatch: Real) -> Array:
+    """The share of a signal's power that a mean mismatch m keeps: `2 int_0^1 (1 - u) exp(-6 m u^2) du`."""
+    square = 6 * mismatch + 1e-9
+    return jnp.sqrt(math.pi / square) * erf(jnp.sqrt(square)) + jnp.expm1(-square) / square
+
+
+class Choice(NamedTuple):
+    """A search's set-up. `follow` is None for a coherent search, which has no coarse rows and no ladder."""
+
+    span: Real
+    coherence_time: Real
+    within: Real
+    mismatch: Real
+    follow: Real | None
+
+
+class SearchModel(NamedTuple):
+    """All that the depth and the cost depend on, but the set-up.
+
+    Attributes:
+        duration: From the start of the data to their end.
+        snrs: Those of isotropic signals whose `h0` is `unit`, in all the data.
+        shares: The share of the signals that has each.
+        excess: The templates and the rows of a real lattice, over those of a flat one that wastes nothing.
+        band: The width of the range of frequency.
+        sweep: The band that a template's frequency moves through, and what each second of the span adds.
+        demodulations: How many a template takes on the ladder for each SFT, in the mean of a rung's steps.
+        children: How many children it has on such a step.
+    """
+
+    tables: SpanTables
+    costs: Costs
+    duration: Real
+    unit: Real
+    noise_asd: Real
+    snrs: Float[AnyArray, " bins"]
+    shares: Float[AnyArray, " bins"]
+    excess: Float[AnyArray, " 2"]
+    band: Real
+    sweep: Float[AnyArray, " 2"]
+    demodulations: Real
+    children: Real
+
+    def _at(self, choice: Choice) -> SpanTables:
+        halvings = jnp.log2(self.duration / choice.span)
+        return self.tables.interpolated(halvings, jnp.log2(choice.span / choice.coherence_time))
+
+    def copies(self, choice: Choice) -> Array:
+        """How many times finer than the tiling's step in frequency a coarse row must be."""
+        return self._period(choice) / 2 / jnp.sqrt(FREQUENCY_SHARE * choice.within)
+
+    def _period(self, choice: Choice) -> Array:
+        """The step along a row, in radians of r.m.s. phase."""
+        return jnp.sqrt(12 * choice.mismatch / (self.tables.volumes.shape[-1] + 1))
+
+    @jax.jit
+    def templates(self, choice: Choice) -> Array:
+        """Those of the first step."""
+        return self.excess[0] * _covering(self._at(choice).volumes, choice.mismatch)
+
+    def work(self, choice: Choice) -> Costs:
+        """How much there is of each kind of work."""
+        at, period = self._at(choice), self._period(choice)
+        step = period * math.sqrt(12) / (2 * math.pi * choice.coherence_time)
+        sweep, templates = self.sweep[0] + self.sweep[1] * choice.span, self.templates(choice)
+        rows = self.excess[1] * _covering(at.rows, choice.mismatch)
+        groups = jnp.hypot(1, 0.5 + self.band / jnp.hypot(step * SLICE_COLUMNS, 2 * sweep))
+        points, pieces = (self.band + groups * sweep) / step, at.seconds / LONGEST_PIECE
+        if choice.follow is None:
+            return Costs(templates * points * step / self.band, 0.0, 0.0, rows * groups, _COHERENT_START)
+
+        copies, runs = jnp.maximum(self.copies(choice), 1), jnp.hypot(1, 1 + rows / ROWS_A_BLOCK)
+        # Each run of rows has coarse rows of its own. It spans one axis whole, and a part of any others.
+        split = at.coarse * runs ** np.append(1, np.linspace(0, 1, len(at.coarse) - 1)[::-1])
+        # They are chosen among the tiling's own rows, and so are never closer together than those.
+        ratios = (at.coarse[1:] / (at.rows[1:] + 1)) ** (2 / np.arange(1, len(at.rows)))
+        coarse = _covering(
+            split, choice.within - (period / 2 / copies) ** 2 + choice.mismatch * ratios.sum() / 2
+        )
+        spans = at.segments * (SPANS_A_SEGMENT**4 + (choice.coherence_time / LONGEST_SPAN) ** 4) ** 0.25
+        climb = 2 * choice.follow * (pieces * self.demodulations + _CHILD * spans * self.children)
+        host = groups * (at.segments * rows + _ROWS_A_PIECE * runs * pieces)
+        return Costs(at.segments * coarse * copies * points, at.segments * templates, climb, host, 1.0)
+
+    @jax.jit
+    def cost(self, choice: Choice) -> Array:
+        """In CPU seconds, from cold."""
+        return jnp.asarray(
+            sum(amount * price for amount, price in zip(self.work(choice), self.costs, strict=True))
+        )
+
+    def missed(self, choice: Choice, power: Float[Array, " signals"]) -> Float[Array, " signals"]:
+        """The chance that the search misses a signal with this squared SNR in all the data."""
+        at = self._at(choice)
+        power, freedom = power * at.snr**2, 4 * at.segments
+        kept = kept_share(FINE_MEAN * choice.mismatch)
+        kept *= 1.0 if choice.follow is None else kept_share(COARSE_MEAN * choice.within)
+        chance = (_REFINED if choice.follow is None else choice.follow) / self.templates(choice)
+        level, axes = central_level(chance / (1 + 10 * chance), freedom), len(at.rows)
+        # Noise lifts a peak above the signal's own 2F, along each axis. Nearby templates catch half.
+        lift = axes * (1 + freedom / (2 * (level - freedom))) / 2
+        first, last = (
+            noncentral_below(level, freedom, kept * power + lift),
+            noncentral_below(at.level, 4.0 + axes, power),
+        )
+        # The two statistics share the noise along the signal, so they often fail together.
+        return jnp.sqrt(first**2 + last**2 - (first * last) ** 2 + 1e-30)
+
+    @jax.jit
+    def h0(self, choice: Choice) -> Array:
+        """The strain at which a share `DEPTH_CONFIDENCE` of isotropic signals is found."""
+
+        def surplus(log_scale: Array) -> Array:
+            missed = self.missed(choice, (jnp.exp(log_scale) * self.snrs) ** 2)
+            return missed @ self.shares - (1 - DEPTH_CONFIDENCE)
+
+        return jnp.exp(falling_root(surplus, 0.0, 12.0)) * self.unit
+
+
+def _covering(volumes: Float[AnyArray, " dimensions+1"], mismatch: Real) -> Array:
+    """The templates of A_n* lattices on a space and on its faces, so that a thin space has one layer."""
+    orders = np.arange(len(volumes))
+    cells = [1.0, *(np.linalg.det(AStar.covering(n, 1.0).generator) for n in orders[1:])]
+    return jnp.sum(volumes / np.array(cells) * mismatch ** (-orders / 2))

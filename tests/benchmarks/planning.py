@@ -1,0 +1,97 @@
+"""Whether a plan keeps its promises: `python -m tests.benchmarks.planning [CASE=BUDGET ...] [paper]`.
+
+The cases are `all-sky`, `directed` and `uneven`. Each is planned, and then searched in a new process with no
+compilation cache. Injections then give the h0 at which 90% of signals have a false alarm under 1%.
+"""
+
+import subprocess
+import sys
+import tempfile
+import time
+from dataclasses import replace
+
+import jax
+import numpy as np
+
+import jaxcgw as cgw
+
+jax.config.update("jax_enable_x64", True)
+
+START, DAY, ASD, FDOT = 1238166018, 86400, 1e-23, (-1e-9, 0)
+CAS_A = cgw.Source.from_equatorial(100.0, 6.124, 1.026, ref_time=START + 64 * DAY)
+
+
+def network(days, asd=ASD):
+    return [cgw.Observation.from_gps(name, START, days * DAY, noise_asd=asd) for name in ("H1", "L1")]
+
+
+def case(name):
+    if name == "directed":
+        space = cgw.Space(CAS_A, f0=(100.0, 100.1), fdot=FDOT, fddot=(0, 5e-18))
+        return space, cgw.simulate((), network(128), f_min=99.75, f_max=100.35)
+    space = cgw.Space(f0=(40.0, 40.05), fdot=FDOT)
+    data = cgw.simulate((), network(64), f_min=39.9, f_max=40.15)
+    if name == "all-sky":
+        return space, data
+    rng, uneven = np.random.default_rng(0), []
+    for sfts, duty, level in zip(data, (0.7, 0.5), (1.0, 1.4), strict=True):
+        rows = np.flatnonzero(np.repeat(rng.random(len(sfts.offsets) // 16) < duty, 16))
+        drift = level * (1 + 0.25 * np.sin(sfts.offsets[rows] / (5 * DAY) + level))
+        uneven.append(
+            sfts.replace(
+                offsets=sfts.offsets[rows], bins=sfts.bins[rows] * drift[:, None], noise_asd=ASD * drift
+            )
+        )
+    return space, uneven
+
+
+def searched(name, path):
+    """For a new process."""
+    data, plan, began = case(name)[1], cgw.Plan.load(path), time.process_time()
+    found = cgw.search(data, plan=plan)
+    seconds, (job,) = time.process_time() - began, found._jobs
+    threshold = job.recipe._replace(weakest=found._searched.trials.level(0.01))
+    limits = cgw.upper_limits(replace(found, _jobs=(job._replace(recipe=threshold),)), data, confidence=0.9)
+    print(
+        f"  the search took {seconds:.0f} s, {seconds / plan.cost:.2f} of the plan's;",
+        "injections give a depth of "
+        f"{limits.depth[0]:.1f} +- {limits.depth[0] * limits.h0_error[0] / limits.h0[0]:.1f}, "
+        f"and {limits.h0[0] / plan.h0:.3f} of its h0",
+        flush=True,
+    )
+
+
+def paper():
+    """Searches like those of LIGO's third run: a year at a duty factor of 0.75, and noise of 4e-24."""
+    days = START + DAY * np.arange(365)
+    year = [obs.replace(segments=np.column_stack([days, days + 0.75 * DAY])) for obs in network(365, 4e-24)]
+    star = CAS_A.replace(ref_time=START + 182 * DAY)
+    spaces = {
+        "all sky": cgw.Space(f0=(20, 800), fdot=(-2.6e-9, 2.6e-10)),
+        "Cassiopeia A": cgw.Space(star, f0=(20, 976), fdot=(-5e-8, 0), fddot=(0, 5e-17)),
+    }
+    for name, space in spaces.items():
+        for hours in (1e7, 1e9):
+            began = time.process_time()
+            print(f"{name}, {hours:g} hours:\n{cgw.plan_search(space, year, 3600 * hours)}", flush=True)
+            print(f"planned in {time.process_time() - began:.0f} s")
+
+
+def main(jobs):
+    for job in jobs:
+        if job == "paper":
+            paper()
+            continue
+        name, budget = job.split("=")
+        (space, data), began = case(name), time.process_time()
+        plan = cgw.plan_search(space, data, float(budget))
+        print(f"{job}, planned in {time.process_time() - began:.0f} s:\n{plan}", flush=True)
+        with tempfile.TemporaryDirectory() as folder:
+            plan.save(path := f"{folder}/plan.npz")
+            code = f"from tests.benchmarks.planning import searched; searched({name!r}, {path!r})"
+            subprocess.run([sys.executable, "-c", code], check=True)
+
+
+if __name__ == "__main__":
+    usual = [f"{name}={budget}" for budget in (60, 600) for name in ("all-sky", "directed", "uneven")]
+    main(sys.argv[1:] or [*usual, "paper"])
