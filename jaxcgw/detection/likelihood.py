@@ -12,8 +12,8 @@ from jaxtyping import Complex, Float
 
 from jaxcgw.support.types import Real
 
-_RIDGE = 1e-9
-"""Keeps 2F finite where the data are too short to tell the two polarisations apart."""
+_RIDGE, _ROUNDINGS = 1e-9, 16
+"""Keeps 2F finite where the data are too short to tell the two polarisations apart, in float32 too."""
 
 
 class Projections(NamedTuple):
@@ -28,7 +28,8 @@ class Projections(NamedTuple):
     @property
     def gram(self) -> tuple[Array, Array, Array]:
         """(aa, bb, ab), made invertible."""
-        ridge = _RIDGE * (self.aa + self.bb) + 1e-30
+        rounding = _ROUNDINGS * float(jnp.finfo(jnp.result_type(self.aa)).eps)
+        ridge = max(_RIDGE, rounding) * (self.aa + self.bb) + 1e-30
         return self.aa + ridge, self.bb + ridge, self.ab
 
     @property
