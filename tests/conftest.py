@@ -1,5 +1,7 @@
+import atexit
 import gc
 import os
+import tempfile
 from importlib.metadata import version
 from pathlib import Path
 
@@ -13,6 +15,12 @@ if version("jaxlib").startswith("0.10."):
         "parallel_codegen_split_count=1",
     )
     os.environ.setdefault("XLA_FLAGS", " ".join(f"--xla_cpu_{flag}" for flag in _FLAGS))
+# Workers and subprocesses inherit one compilation cache, which lasts for the run.
+if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+    _CACHE = tempfile.TemporaryDirectory(prefix="jaxcgw-tests-")
+    atexit.register(_CACHE.cleanup)
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = _CACHE.name
+os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.05")
 
 import jax
 import numpy as np
