@@ -206,7 +206,7 @@ def test_commands_parse(page, tmp_path, monkeypatch):
                 Path(word).parent.mkdir(parents=True, exist_ok=True)
                 Path(word).touch()
         try:
-            cli._parser(arguments).parse_args(arguments)
+            cli._parsed(arguments)
         except SystemExit as stop:  # --help exits too
             if stop.code:
                 pytest.fail(f"the parser refuses: jaxcgw {shlex.join(arguments)}")

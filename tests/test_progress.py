@@ -3,11 +3,9 @@
 import inspect
 import re
 import sys
-import threading
 import time
 from types import SimpleNamespace
 
-import jax
 import numpy as np
 import pytest
 
@@ -26,7 +24,6 @@ def driver(work, *, progress=None):
 @pytest.fixture
 def brisk(monkeypatch):
     monkeypatch.setattr(progress, "_QUIET_SECONDS", 0.0)
-    monkeypatch.setattr(progress, "_TICK_SECONDS", 0.01)
 
 
 def two_stages(meter):
@@ -34,20 +31,6 @@ def two_stages(meter):
         for done in range(3):
             meter(stage, done / 4)
             time.sleep(0.11)  # tqdm draws ten times a second
-
-
-def compile_until(seen, capsys):
-    """Hold JAX in the middle of tracing until standard error shows `seen`, and return what it has shown."""
-    shown = []
-
-    def held():
-        deadline = time.monotonic() + 60
-        while seen not in "".join(shown) and time.monotonic() < deadline:
-            time.sleep(0.02)
-            shown.append(capsys.readouterr().err)
-
-    jax.jit(held).lower()
-    return "".join(shown)
 
 
 def test_a_log_gets_plain_lines(brisk, capsys):
@@ -74,40 +57,14 @@ def test_one_bar_serves_every_stage_and_is_cleared(place, monkeypatch, capsys):
     assert re.search(r"\r +\r$", drawn)
 
 
-@pytest.mark.parametrize(("terminal", "words"), [(False, "preparing: compiling\n"), (True, ", compiling")])
-def test_it_says_while_jax_compiles(terminal, words, brisk, monkeypatch, capsys):
-    monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
-    assert words in driver(lambda meter: compile_until(words, capsys), progress=True)
-
-
-def test_compilation_is_left_out_of_the_pace(monkeypatch, capsys):
-    clock = SimpleNamespace(now=0.0)
-    monkeypatch.setattr(progress, "time", SimpleNamespace(monotonic=lambda: clock.now))
-    event = "/jax/core/compile/jaxpr_trace_duration"
-    with progress.Progress(announce=False) as meter:
-        meter("working", 0.0)
-        meter("working", 0.25)
-        for _ in range(2):
-            jax.monitoring.record_scalar(event, 0.0)
-        for seconds in (30.0, 100.0):  # the first lies within the second
-            jax.monitoring.record_event_duration_secs(event, seconds)
-        clock.now = 110.0
-        meter("working", 0.5)
-    assert capsys.readouterr().err == "working: 50% done, about 20 s to go\n"
-
-
-def test_an_error_leaves_nothing_running():
-    meters = []
-
+def test_an_error_clears_the_bar(monkeypatch, capsys):
     def fail(meter):
-        meters.append(meter)
         raise KeyboardInterrupt
 
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     with pytest.raises(KeyboardInterrupt):
         driver(fail, progress=True)
-    jax.jit(lambda: ()).lower()
-    assert meters[0]._compiler.seconds == 0
-    assert meters[0]._ticker not in threading.enumerate()
+    assert re.search(r"preparing.*\r +\r$", capsys.readouterr().err)
 
 
 @pytest.mark.parametrize("choice", [None, False, print])

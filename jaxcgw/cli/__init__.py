@@ -52,13 +52,13 @@ _FAILED, _MISUSED, _PIPE_CLOSED = 1, 2, 141
 
 
 class _Parser(argparse.ArgumentParser):
-    """Reports a mistake in one line, and takes "-00:30:00" and "-1e-9" for values, not options."""
+    """Reports a mistake in one line."""
 
     def __init__(self, **settings: Any) -> None:
         super().__init__(allow_abbrev=False, formatter_class=argparse.RawDescriptionHelpFormatter, **settings)
-        self._negative_number_matcher = re.compile(r"-\.?\d")
 
     def error(self, message: str) -> NoReturn:
+        message = _one_line(message.replace("' -", "'-"))
         self.exit(_MISUSED, f"jaxcgw: error: {message} (see {self.prog} --help)\n")
 
 
@@ -90,7 +90,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _run(argv: list[str]) -> None:
-    args = _parser(argv).parse_args(argv or ["--help"])
+    args = _parsed(argv or ["--help"])
     check_files_differ(args)
     # Nothing but the report may reach standard output, which another program may be reading.
     with warnings.catch_warnings(), contextlib.redirect_stdout(sys.stderr):
@@ -111,6 +111,11 @@ def _print(text: str) -> None:
         # Python flushes once more as it exits, and would complain again.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         raise
+
+
+def _parsed(argv: list[str]) -> argparse.Namespace:
+    # argparse would take -00:30:00 or -1e-9 for an option, but not after a space, which `values` ignores.
+    return _parser(argv).parse_args([re.sub(r"^(?=-\.?\d)", " ", word) for word in argv])
 
 
 def _parser(argv: list[str]) -> _Parser:

@@ -35,7 +35,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     add = group.add_argument
     add("--candidates", type=values.input_file, metavar="FILE", help="what `jaxcgw search -o` saved")
     add("--rank", type=values.count, nargs="+", metavar="N", help="which of the candidates (default: all)")
-    add_within(group)
+    add_within(group.add_argument)
     add(
         "--coherence-time",
         type=values.duration,

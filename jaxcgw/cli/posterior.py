@@ -44,7 +44,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     prior.add_argument(
         "--h0-max", required=True, type=values.number, metavar="H0", help="h0 is uniform from 0 to this"
     )
-    add_within(prior)
+    add_within(prior.add_argument)
 
     add = parser.add_argument
     add("--credibility", type=values.number, default=0.95, metavar="P", help="of the limit (default: 0.95)")

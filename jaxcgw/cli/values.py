@@ -100,7 +100,7 @@ def gps_time(text: str) -> float:
 
 def input_file(text: str) -> Path:
     """A file that exists."""
-    path = Path(os.path.expanduser(text))
+    path = Path(os.path.expanduser(text.lstrip()))
     if not os.path.exists(path):
         raise ArgumentTypeError(f"no such file: {text}")
     return path
@@ -108,7 +108,7 @@ def input_file(text: str) -> Path:
 
 def output_file(text: str) -> Path:
     """A file that can be written."""
-    path = os.path.expanduser(text)
+    path = os.path.expanduser(text.lstrip())
     if path.endswith(("/", os.sep)):
         raise ArgumentTypeError(f"cannot write {text}: it is a folder; give a file name")
     try:

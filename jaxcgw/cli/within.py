@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from argparse import ArgumentTypeError, _ArgumentGroup
-from collections.abc import Sequence
+from argparse import ArgumentTypeError
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
 from jaxcgw.cli import values
@@ -15,9 +15,9 @@ if TYPE_CHECKING:
 _ANGLES = ("sky", "ra", "dec", "theta", "phi", "argp")
 
 
-def add_within(group: _ArgumentGroup) -> None:
-    """Add the argument that `space_within` reads."""
-    group.add_argument(
+def add_within(add_argument: Callable[..., object]) -> None:
+    """Add the argument that `space_within` reads, with this method of a group."""
+    add_argument(
         "--within",
         nargs=2,
         action="append",

@@ -2,7 +2,6 @@
 
 import contextlib
 import sys
-import threading
 import time
 import warnings
 from collections.abc import Callable
@@ -16,10 +15,7 @@ _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
 
 _QUIET_SECONDS = 5.0
-_TICK_SECONDS = 0.25
 _FIRST_STAGE = "preparing"
-_COMPILATION_EVENTS = "/jax/core/compile/"
-"""JAX times tracing, lowering and compiling under this prefix."""
 
 _open_bars: list[Any] = []
 
@@ -62,111 +58,55 @@ def reporter(progress: Reporter | bool | None) -> Reporter:
 class Progress:
     """A function of (stage, fraction done, detail) that shows them, with the time left.
 
-    As a context manager it also says when JAX is compiling, and clears its bar at the end. In a log, each
-    stage is noted as it begins, unless `announce` is false. Nothing is logged before the first stage, so a
-    command that refuses its input prints only the error.
+    As a context manager it draws a bar where one can be drawn, and clears it at the end. In a log, each stage
+    is noted as it begins, unless `announce` is false. Nothing is logged before the first stage, so a command
+    that refuses its input prints only the error.
     """
 
     def __init__(self, announce: bool = True) -> None:
-        self._announce, self._stage, self._news, self._noted = announce, "", "", 0.0
+        self._announce, self._stage, self._noted = announce, "", 0.0
         self._origin: tuple[float, float] | None = None
         self._bar: Any = None
-        self._compiler, self._said_compiling = _CompilationWatch(), False
-        self._lock, self._finished = threading.Lock(), threading.Event()
-        # The caller's thread is blocked while JAX compiles, so another one has to say so.
-        self._ticker = threading.Thread(target=self._tick, daemon=True)
 
     def __call__(self, stage: str, done: float, detail: str = "") -> None:
-        with self._lock:
-            now = time.monotonic()
-            worked = now - self._compiler.seconds
-            if stage != self._stage:
-                self._begin(stage, done, now)
-            elif self._origin is None:
-                # The first step includes setting up, so the pace is measured from its end.
-                self._origin, self._noted = (worked, done), now
-            elif done > self._origin[1]:
-                left = max((worked - self._origin[0]) / (done - self._origin[1]) * (1 - done), 0.0)
-                self._news = ", ".join(filter(None, [f"about {_roughly(left)} to go", detail]))
-                if self._bar is None and now - self._noted > _QUIET_SECONDS:
-                    self._noted, self._said_compiling = now, False
-                    note(f"{stage}: {done:.0%} done, {self._news}")
+        now = time.monotonic()
+        if stage != self._stage:
+            self._begin(stage, done)
+        elif self._origin is None:
+            # The first step includes compilation, so the pace is measured from its end.
+            self._origin, self._noted = (now, done), now
+        elif done > self._origin[1]:
+            left = max((now - self._origin[0]) / (done - self._origin[1]) * (1 - done), 0.0)
+            news = ", ".join(filter(None, [f"about {_roughly(left)} to go", detail]))
             if self._bar is not None:
-                self._bar.set_postfix_str(self._news, refresh=False)
-                self._bar.update(min(done, 1.0) - self._bar.n)
+                self._bar.set_postfix_str(news, refresh=False)
+            elif now - self._noted > _QUIET_SECONDS:
+                self._noted = now
+                note(f"{stage}: {done:.0%} done, {news}")
+        if self._bar is not None:
+            self._bar.update(min(done, 1.0) - self._bar.n)
 
     def __enter__(self) -> Self:
         if _in_notebook() or (sys.stderr is not None and sys.stderr.isatty()):
             self._bar = _new_bar()
             _open_bars.append(self._bar)
-        self._compiler.start()
-        self._ticker.start()
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._finished.set()
-        self._compiler.stop()
-        self._ticker.join()
         if self._bar is not None:
             _open_bars.remove(self._bar)
             self._bar.n = self._bar.total  # a notebook would keep an unfinished bar, in red
             self._bar.close()
             self._bar = None
 
-    def _begin(self, stage: str, done: float, now: float) -> None:
-        self._stage, self._origin, self._news, self._noted, self._said_compiling = stage, None, "", now, False
+    def _begin(self, stage: str, done: float) -> None:
+        self._stage, self._origin = stage, None
         if self._bar is not None:
             self._bar.n = done
             self._bar.set_description_str(stage, refresh=False)
             self._bar.set_postfix_str("")
         elif self._announce:
             note(f"{stage}: from {done:.0%} done" if done >= 0.005 else stage)
-
-    def _tick(self) -> None:
-        while not self._finished.wait(_TICK_SECONDS):
-            with self._lock, contextlib.suppress(OSError):
-                if self._bar is not None:
-                    self._bar.set_postfix_str("compiling" if self._compiler.busy else self._news)
-                elif self._stage and self._compiler.busy and not self._said_compiling:
-                    now = time.monotonic()
-                    if now - self._noted > _QUIET_SECONDS:
-                        self._noted, self._said_compiling = now, True
-                        note(f"{self._stage}: compiling")
-
-
-class _CompilationWatch:
-    """Whether JAX is tracing or compiling now, and the seconds that it has spent so."""
-
-    def __init__(self) -> None:
-        self.seconds, self._depth, self._lock = 0.0, 0, threading.Lock()
-
-    @property
-    def busy(self) -> bool:
-        return self._depth > 0
-
-    def start(self) -> None:
-        from jax import monitoring
-
-        # JAX records an event's start as a scalar, and its end as a duration.
-        monitoring.register_scalar_listener(self._began)
-        monitoring.register_event_duration_secs_listener(self._ended)
-
-    def stop(self) -> None:
-        from jax import monitoring
-
-        monitoring.unregister_scalar_listener(self._began)
-        monitoring.unregister_event_duration_listener(self._ended)
-
-    def _began(self, event: str, value: float, **_: str | int) -> None:
-        if event.startswith(_COMPILATION_EVENTS):
-            with self._lock:
-                self._depth += 1
-
-    def _ended(self, event: str, duration_secs: float, **_: str | int) -> None:
-        if event.startswith(_COMPILATION_EVENTS):
-            with self._lock:
-                self.seconds += duration_secs if self._depth == 1 else 0.0  # events nest
-                self._depth = max(self._depth - 1, 0)
 
 
 def _in_notebook() -> bool:
