@@ -1,4 +1,4 @@
-"""The bank file: a NumPy .npz archive of plain arrays, laid out as docs/banks.md describes."""
+"""The bank file: a NumPy .npz archive of plain arrays, laid out as docs/files.md describes."""
 
 import dataclasses
 from collections.abc import Mapping

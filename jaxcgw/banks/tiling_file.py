@@ -1,4 +1,4 @@
-"""The tiling file: a NumPy .npz archive of plain arrays, laid out as docs/tilings.md describes."""
+"""The tiling file: a NumPy .npz archive of plain arrays, laid out as docs/files.md describes."""
 
 from typing import Any, TypeVar
 

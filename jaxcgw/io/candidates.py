@@ -1,4 +1,4 @@
-"""A search's candidates as CSV or JSON, laid out as docs/search.md describes."""
+"""A search's candidates as CSV or JSON, laid out as docs/files.md describes."""
 
 import csv
 import io

@@ -1,4 +1,4 @@
-"""The results of follow-ups as JSON, laid out as docs/follow-up.md describes."""
+"""The results of follow-ups as JSON, laid out as docs/files.md describes."""
 
 import dataclasses
 import json
