@@ -15,6 +15,8 @@ if version("jaxlib").startswith("0.10."):
         "parallel_codegen_split_count=1",
     )
     os.environ.setdefault("XLA_FLAGS", " ".join(f"--xla_cpu_{flag}" for flag in _FLAGS))
+# Timings taken under these flags must not be remembered for the user's plans.
+os.environ["JAXCGW_CACHE"] = "off"
 # Workers and subprocesses inherit one compilation cache, which lasts for the run.
 if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
     _CACHE = tempfile.TemporaryDirectory(prefix="jaxcgw-tests-")

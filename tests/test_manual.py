@@ -169,7 +169,6 @@ INPUTS = {"files.md": write_cwinpy_file}
 def as_a_user(page, tmp_path, monkeypatch):
     """An empty folder but for the page's inputs, and JAX's default settings."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("JAXCGW_CACHE", "off")
     # It would look for a cluster. test_devices.py runs it on real processes.
     monkeypatch.setattr(jax.distributed, "initialize", lambda: None)
     with jax.numpy_rank_promotion("allow"):

@@ -118,7 +118,6 @@ def test_every_name_has_a_row_in_the_reference_s_tables():
 @pytest.mark.parametrize("name", PUBLIC)
 def test_examples_print_what_they_say(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("JAXCGW_CACHE", "off")
     thing, report = PUBLIC[name], []
     methods = [one for one in members(thing).values() if callable(one)] if inspect.isclass(thing) else []
     runner = doctest.DocTestRunner(verbose=False)

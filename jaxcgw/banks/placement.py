@@ -207,7 +207,7 @@ def cover_sphere(
     metric = np.asarray(real("metric", metric))
     if metric.shape != (3, 3):
         raise ValueError(f"metric must be a 3x3 matrix, got shape {metric.shape}")
-    metric = metric / max(abs(metric).max(), 1e-300)
+    metric = np.divide(metric, max(abs(metric).max(), 1e-300))
     if abs(metric - metric.T).max() > 1e-9 or np.linalg.eigvalsh(metric)[0] < -1e-9 or not metric.any():  # pyright: ignore[reportAttributeAccessIssue]
         raise ValueError("metric must be symmetric and positive semi-definite, and not zero")
     tell, effort = reporter(progress), positive("effort", number("effort", effort))

@@ -38,9 +38,9 @@ _NEAR, _NEAR_TERMS = 14.0, 54
 class Injection(NamedTuple):
     """A signal in some SFTs. It is NaN if `MAX_PANELS` do not resolve it."""
 
-    bins: Complex[Array, "sfts bins"]
-    lowest: Float[Array, " sfts"]
-    highest: Float[Array, " sfts"]
+    bins: Complex[AnyArray, "sfts bins"]
+    lowest: Float[AnyArray, " sfts"]
+    highest: Float[AnyArray, " sfts"]
     """The range of its carriers in each SFT, in hertz."""
 
 

@@ -11,7 +11,7 @@ from jaxtyping import Complex, Float
 from jaxcgw.model.modulation import breakpoints_of
 from jaxcgw.model.wave import Wave
 from jaxcgw.numerics.elementary import phasor
-from jaxcgw.support.types import Real
+from jaxcgw.support.types import AnyArray, Real
 
 _MOST_CUTS = 2
 """Breakpoints that are honoured within one interval: enough for a transient that begins and ends in it."""
@@ -50,7 +50,7 @@ def averaged(wave: Wave, middle: Float[Array, "*intervals"], length: Real, order
     x, shares = edges[:-1, None] + widths * (nodes + 1) / 2, widths * weights / (4 * half[None, None])
     u = middle[None, None] + x
 
-    def mean(values: Array) -> Array:
+    def mean(values: AnyArray) -> Array:
         return jnp.sum(shares * values, axis=(0, 1))
 
     cycles, rate = jax.jvp(lambda u: jnp.asarray(wave.added_cycles(u)), (u,), (jnp.ones_like(u),))

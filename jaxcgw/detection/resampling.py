@@ -27,7 +27,7 @@ from jaxcgw.numerics.sampling import fast_length
 from jaxcgw.numerics.spline import spline_value, turned_back
 from jaxcgw.support.backend import in_groups, once
 from jaxcgw.support.checks import concrete
-from jaxcgw.support.types import Scalar
+from jaxcgw.support.types import AnyArray, Real, Scalar
 
 MAX_LENGTH = 2**26
 """The longest transform. It takes some 6 GB."""
@@ -136,7 +136,7 @@ def _follow(
     carrier: Scalar,
     nodes: Array,
     block: int,
-    reach: Array,
+    reach: Real,
     means: Averaged | None,
 ) -> tuple[Projections, Array]:
     """One detector's projections, and at how many times its data miss the template.
@@ -189,7 +189,7 @@ def _arrivals(wave: Wave, source_times: Array) -> tuple[Array, Array, Array, Ear
     return *found, wave.obs.earth.state(found[0])
 
 
-def hermite(values: Array, slopes: Array, fraction: np.ndarray) -> Array:
+def hermite(values: AnyArray, slopes: AnyArray, fraction: np.ndarray) -> Array:
     """The cubics with these values and slopes at their ends, one row each, in the precision of `fraction`.
 
     In float32 the values are cycles, whose whole number is dropped.

@@ -23,7 +23,7 @@ from jaxcgw.model.source import Source
 from jaxcgw.model.wave import Wave
 from jaxcgw.numerics.elementary import cos_sin, fractional, horner
 from jaxcgw.support.backend import once
-from jaxcgw.support.types import Scalar
+from jaxcgw.support.types import AnyArray, Scalar
 
 _SINE_TERMS = 5
 """Enough for 1e-4 in float32."""
@@ -67,7 +67,7 @@ def row_power(
 
 
 def _follow(
-    wave: Wave, axes: tuple, data: Sampled, track: Track, t: Array, clock: Array, block: int
+    wave: Wave, axes: tuple, data: Sampled, track: Track, t: AnyArray, clock: Array, block: int
 ) -> tuple[tuple[Array, Array], Array, Array]:
     """A detector's demodulated strain at the samples, its beam patterns at the nodes, and their products."""
 

@@ -85,7 +85,7 @@ def chunked_samples(data: Prepared) -> SampleRows:
 
 
 @jax.jit
-def _in_chunks(stream: Stream) -> tuple[Array, Array]:
+def _in_chunks(stream: Stream) -> tuple[AnyArray, Array]:
     """A stream's values with their noise weights taken out, and the chunk of each."""
     weighed = stream.weights > 0
     values = weighed * stream.values[:, 0] / jnp.sqrt(jnp.where(weighed, stream.weights, 1.0))
@@ -112,7 +112,7 @@ def project_samples(template: Source, samples: SampleRows) -> Projections:
     """Each chunk's projections for unit strain, at `psi = phi0 = 0`. NaN outside the samples' band."""
     template, rows = template.replace(psi=0.0, phi0=0.0), samples.rows
     cycles, frequency, envelope = wave_at(Wave.of(template, samples.obs, samples.first), rows)
-    real = nan_unless((frequency >= rows.low) & (frequency <= rows.high), samples.values.real)  # pyright: ignore[reportAttributeAccessIssue]
+    real = nan_unless((frequency >= rows.low) & (frequency <= rows.high), jnp.real(samples.values))  # pyright: ignore[reportAttributeAccessIssue]
     z = turned_back(real, jnp.imag(samples.values), cycles)
     patterns = contract(polarisation_axes(template, samples.obs), rows.arms)
     a, b = once([samples.response * envelope * pattern for pattern in patterns])

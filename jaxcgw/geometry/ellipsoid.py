@@ -10,6 +10,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxcgw.geometry.region import Patch, Region, patch_of, sky_angles, unit_vectors
 from jaxcgw.geometry.shapiro import Sun
@@ -43,7 +44,7 @@ class Ellipsoid:
         cls,
         metric: np.ndarray,
         region: Region = None,
-        velocity: Real = (0.0, 0.0, 0.0),  # pyright: ignore[reportArgumentType]
+        velocity: ArrayLike = (0.0, 0.0, 0.0),  # pyright: ignore[reportArgumentType]
         sun: Sun | None = None,
     ) -> Self:
         """The ellipsoid of a symmetric, positive semi-definite 3x3 metric."""
@@ -106,7 +107,7 @@ class Ellipsoid:
         """Isotropic units in the patch."""
         return self.from_directions(self.patch.equal_area(*rng.random((2, size))))
 
-    def spiral(self, size: int, shift: Real = (0.5, 0.0)) -> np.ndarray:  # pyright: ignore[reportArgumentType]
+    def spiral(self, size: int, shift: tuple[float, float] | np.ndarray = (0.5, 0.0)) -> np.ndarray:  # pyright: ignore[reportArgumentType]
         """Isotropic units in the patch, evenly spread along a golden-ratio spiral."""
         index = np.arange(size)
         turns = (index * (math.sqrt(5) - 1) / 2 + shift[1]) % 1  # pyright: ignore[reportIndexIssue]

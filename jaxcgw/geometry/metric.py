@@ -28,7 +28,7 @@ from jaxcgw.numerics.elementary import TAU, cos_sin, phasor
 from jaxcgw.numerics.loops import nan_unless, reversible
 from jaxcgw.support.backend import jit
 from jaxcgw.support.checks import array_module, concrete, concrete_tree, one_of, positive, require_x64
-from jaxcgw.support.types import Scalar
+from jaxcgw.support.types import Real, Scalar
 
 _LEAST_STEP = 1e-6
 """A smaller jump in the signal at a breakpoint is taken for rounding."""
@@ -269,7 +269,7 @@ def _regular(
     return ~jnp.any((jax.jacfwd(breakpoints)(origin) != 0) & (steps & seen)[:, None], axis=0)
 
 
-def _simple_lag(source: Source, orbit: Elements | None, nodes: Nodes) -> Array:
+def _simple_lag(source: Source, orbit: Elements | None, nodes: Nodes) -> Real:
     """The delays as LALSuite's metric has them: Roemer's, and an orbit's to first order in its eccentricity.
 
     The orbit is timed by the detector's clock, so the two do not interact.

@@ -5,6 +5,7 @@ from dataclasses import dataclass, fields
 from typing import NamedTuple, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxcgw.model.sky import angles, direction, ecliptic_from_equatorial
 from jaxcgw.support.checks import number, real
@@ -16,7 +17,7 @@ SMALLEST = 1e-6
 _TURN = 2 * math.pi
 
 
-def unit_vectors(theta: Real, phi: Real) -> np.ndarray:
+def unit_vectors(theta: ArrayLike, phi: ArrayLike) -> np.ndarray:
     """Directions, with their three components on the last axis."""
     return np.stack(direction(np.asarray(theta), np.asarray(phi)), axis=-1)
 
@@ -76,12 +77,12 @@ class Patch(NamedTuple):
         table = np.reshape(rows, (-1, 4))
         return np.column_stack([table[:, :3] @ self.frame, table[:, 3]])
 
-    def admits(self, within: np.ndarray) -> Real:
+    def admits(self, within: np.ndarray) -> np.ndarray:
         """Whether points are in the patch, given whether they are on the inner side of each of `planes`."""
         if not math.pi < self.width < _TURN:
-            return within.all(axis=-1)  # pyright: ignore[reportReturnType]
+            return np.asarray(within.all(axis=-1))  # pyright: ignore[reportReturnType]
         # A wedge of over half a turn is the union of its two half-spaces, not their intersection.
-        return within[..., :-2].all(axis=-1) & within[..., -2:].any(axis=-1)  # pyright: ignore[reportReturnType]
+        return np.asarray(within[..., :-2].all(axis=-1) & within[..., -2:].any(axis=-1))  # pyright: ignore[reportReturnType]
 
     def holds(self, directions: np.ndarray) -> np.ndarray:
         """Whether ecliptic unit vectors are in the patch."""

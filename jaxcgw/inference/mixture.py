@@ -9,6 +9,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from jaxcgw.support.types import AnyArray
+
 _ITERATIONS = 6
 _PRIOR_POINTS = 10.0
 """Each covariance is drawn towards the mean of them all, as if by this many points."""
@@ -25,7 +27,7 @@ class Mixture(NamedTuple):
     whiteners: Float[np.ndarray, "components dimensions dimensions"]
     log_heights: Float[np.ndarray, " components"]
 
-    def log_density(self, x: Float[Array, " dimensions"]) -> Float[Array, ""]:
+    def log_density(self, x: Float[AnyArray, " dimensions"]) -> Float[Array, ""]:
         """ln of the density at one point."""
         white = jnp.sum(self.whiteners * (x[None] - self.means)[:, None], axis=2)
         return jax.nn.logsumexp(self.log_heights - jnp.sum(white**2, axis=1) / 2)

@@ -115,7 +115,7 @@ class Posterior:
         )
 
     def __repr__(self) -> str:
-        rows = [("", "median", "5%", "95%", "effective samples", "R-hat")]
+        rows: list[tuple[str, ...]] = [("", "median", "5%", "95%", "effective samples", "R-hat")]
         for name, values in self.samples.items():
             low, median, high = np.quantile(values, [0.05, 0.5, 0.95])
             # Enough digits to tell the ends of the interval apart.

@@ -118,7 +118,7 @@ def find_detector(detector: str | Detector) -> Detector:
     return DETECTORS[name]
 
 
-def detector_name(detector: str | Detector) -> str:
+def detector_name(detector: object) -> str:
     """The name by which data know their detector. `find_detector` turns it back into the site."""
     if isinstance(detector, Detector):
         return OwnSite.of(detector)

@@ -291,7 +291,7 @@ Network = Observation | Sequence[Observation]
 """One observation, or those of several detectors."""
 
 
-def one_detector(obs: Observation) -> Observation:
+def one_detector(obs: object) -> Observation:
     """Check that `obs` is a single observation."""
     if not isinstance(obs, Observation):
         hint = "; call this once for each detector" if isinstance(obs, tuple | list) else ""

@@ -238,7 +238,7 @@ Signal = Source | Sequence[Source]
 """One source, or the components of an N-component signal."""
 
 
-def single(source: Source, name: str = "source") -> Source:
+def single(source: object, name: str = "source") -> Source:
     """Check that `source` is one source, not a batch or a tuple of them."""
     if not isinstance(source, Source):
         raise ValueError(f"{name} must be one Source, got {type(source).__name__}")

@@ -38,7 +38,7 @@ def _kaiser_sinc(reach: int) -> np.ndarray:
     have shape (powers, units), in a variable that runs from -1 to 1 across each unit.
     """
 
-    def kernel(x: np.ndarray, left: int) -> np.ndarray:
+    def kernel(x: np.ndarray, left: int | np.ndarray) -> np.ndarray:
         u = left + 0.5 + x / 2
         return np.sinc(u) * np.i0(_KAISER_SHAPE * np.sqrt(1 - (u / reach) ** 2)) / np.i0(_KAISER_SHAPE)
 

@@ -80,10 +80,10 @@ class Statistic(Pytree):
     def each(self, template: Source) -> Float[Array, " 1+detectors"]:
         """The network's 2F, and each detector's own."""
 
-        def weighted(usual: Array, finer: Array) -> Array:
+        def weighted(*weights: Array) -> Array:
             usual, finer = (  # pyright: ignore[reportAssignmentType]
                 pieces.replace(rows=pieces.rows._replace(weight=weight))
-                for pieces, weight in ((self.cuts.usual, usual), (self.cuts.finest(), finer))
+                for pieces, weight in zip((self.cuts.usual, self.cuts.finest()), weights, strict=True)
             )
             return demodulate(template, self.cuts.replace(usual=usual, finer=self.cuts.finer and finer))
 

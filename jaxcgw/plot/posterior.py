@@ -75,7 +75,7 @@ def corner(
     side = max(5.0, 1.0 + 1.4 * len(names))
     figure = new_figure(side, side)
     grid = figure.add_gridspec(len(names), len(names))
-    for row, column in zip(*np.tril_indices(len(names)), strict=True):
+    for row, column in np.transpose(np.tril_indices(len(names))).tolist():
         axes = figure.add_subplot(grid[row, column])  # pyright: ignore[reportArgumentType]
         if row == column:
             axes.hist(columns[row], _BINS, color="C0", alpha=0.6, histtype="stepfilled")

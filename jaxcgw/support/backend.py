@@ -8,6 +8,7 @@ from functools import cache, partial, wraps
 from typing import Any, ParamSpec, TypeVar
 
 import jax
+import jax.core
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap

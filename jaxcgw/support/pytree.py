@@ -1,7 +1,7 @@
 """Immutable dataclasses that JAX can trace."""
 
 import dataclasses
-from typing import Any, NamedTuple, Self, dataclass_transform
+from typing import Any, ClassVar, NamedTuple, Self, dataclass_transform
 
 import jax
 import numpy as np
@@ -39,6 +39,8 @@ class Pytree:
     `__post_init__` runs when a user builds or replaces an object, but not when JAX rebuilds one from its
     leaves, which may then be gradients, axis numbers or placeholders that no check would pass.
     """
+
+    __dataclass_fields__: ClassVar[dict[str, dataclasses.Field[Any]]]
 
     def __init_subclass__(cls) -> None:
         fields = dataclasses.fields(dataclasses.dataclass(frozen=True, eq=False)(cls))  # pyright: ignore[reportArgumentType]

@@ -25,11 +25,10 @@ def bank():
 
 
 def hardest_points(bank, rng, size):
-    """Random directions of the region, and the proof's worst for a tenth as many polarisations."""
+    """Random directions of the region, and the proof's worst for a third as many polarisations."""
     points = brute.points_in(bank.region, rng, size)
     return [
-        np.append(one, np.full(size // 10, worst))
-        for one, worst in zip(points, bank.worst_point, strict=True)
+        np.append(one, np.full(size // 3, worst)) for one, worst in zip(points, bank.worst_point, strict=True)
     ]
 
 
@@ -100,7 +99,7 @@ def test_a_missing_template_is_found(rng, bank):
     thinned = dataclasses.replace(bank, theta=np.delete(bank.theta, inner), phi=np.delete(bank.phi, inner))
     least = brute.least_fstat_fit(thinned, rng, hardest_points(thinned, rng, 3000))
     assert thinned.certified_ff <= least < bank.min_ff
-    # Some hundreds of random polarisations come within a few percent of the worst one's loss.
+    # A thousand random polarisations come within a few percent of the worst one's loss.
     assert 1 - least > 0.9 * (1 - thinned.certified_ff)
     assert thinned.certified_ff**2 <= least_share(thinned) < least**2 + 0.002
 

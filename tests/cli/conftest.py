@@ -26,11 +26,6 @@ class Outcome(NamedTuple):
         return line
 
 
-@pytest.fixture(autouse=True)
-def _no_compilation_cache(monkeypatch):
-    monkeypatch.setenv("JAXCGW_CACHE", "off")
-
-
 @pytest.fixture
 def jaxcgw(capsys, monkeypatch, tmp_path):
     """Run a command line, split at spaces, in this process and in an empty folder."""

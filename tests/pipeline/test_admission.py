@@ -31,7 +31,6 @@ def _no_long_work(monkeypatch):
     def fail(*_, **__):
         pytest.fail("the long work began")
 
-    monkeypatch.setenv("JAXCGW_CACHE", "off")
     monkeypatch.setattr(row_goals, "within", fail)
     monkeypatch.setattr(follow_up, "_followed", fail)
 

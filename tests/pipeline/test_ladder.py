@@ -134,7 +134,10 @@ def test_a_loud_signal_hides_no_other(sources, data):
     )
     assert found[0].two_f > 3000
     assert np.quantile(found.toplist[0].f0, 0.9) < 30.005
-    assert any(abs(one.source.f0 - sources[-1].f0) < 3e-4 and one.false_alarm < 0.01 for one in found)
+    # So few templates are left for the others that one may end on a side lobe, received at its frequency.
+    received = [cgw.frequency(one.source, NETWORK[0], 4.0 * DAY) for one in found if one.false_alarm < 0.01]
+    for source in sources[1:]:
+        assert np.abs(np.array(received) - cgw.frequency(source, NETWORK[0], 4.0 * DAY)).min() < 1e-4
 
 
 def search_on_every_device(folder):
@@ -186,8 +189,7 @@ def test_candidates_of_noise_stay_in_a_small_space():
 
 
 @pytest.mark.slow
-def test_a_directed_search_is_followed_in_what_it_varied(tmp_path, capsys, monkeypatch):
-    monkeypatch.setenv("JAXCGW_CACHE", "off")
+def test_a_directed_search_is_followed_in_what_it_varied(tmp_path, capsys):
     star = signals(1, 12)[0].replace(spindown=(-3e-10, 2e-15))
     space = cgw.Space(star, f0=(30.004, 30.006), fdot=(-1e-9, 0), fddot=(0, 1e-14))
     cgw.tile(space, NETWORK, 0.3, coherence_time=DAY, method="lattice").save(tmp_path / "tiling.npz")

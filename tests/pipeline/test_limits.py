@@ -66,7 +66,6 @@ def test_the_command_sets_limits_on_merged_jobs_and_marks_a_disturbed_band(
     noise, tiling, tmp_path, monkeypatch, capsys
 ):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("JAXCGW_CACHE", "off")
     cgw.write_sfts(noise, "sfts")
     tiling.save("tiling.npz")
     (tmp_path / "lines.txt").write_text("30.04 0 0 1 1 0.006 0.01 a wide line")

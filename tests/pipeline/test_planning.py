@@ -89,7 +89,6 @@ def test_a_budget_that_is_too_small_is_told_the_least(plan):
 @pytest.mark.slow
 def test_the_command_saves_a_plan_whose_jobs_cost_alike(plan, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("JAXCGW_CACHE", "off")
     plan.save("other.npz")
     line = f"plan --detector H1 L1 --start {START} --duration 8d --noise-asd {ASD} {ASD}"
     line += " --f0 1000 1001 --fdot -1e-8 0"

@@ -246,8 +246,7 @@ def test_a_signal_ranks_above_a_line_with_five_times_its_two_f(data, settings, t
 
 @pytest.mark.slow
 @pytest.mark.parametrize("coherence_time", [None, DAY / 2])
-def test_a_directed_search_of_an_orbit(coherence_time, tmp_path, capsys, monkeypatch):
-    monkeypatch.setenv("JAXCGW_CACHE", "off")
+def test_a_directed_search_of_an_orbit(coherence_time, tmp_path, capsys):
     source = SOURCE.replace(binary=cgw.Binary(1.5, 68_000.0, START + DAY))
     data = cgw.simulate(source, NETWORK, f_min=29.9, f_max=30.1)
     space = cgw.Space(

@@ -28,11 +28,6 @@ SITES = "H1", "L1"
 TIMES = START + np.arange(0, 2 * DAY, SFT)
 
 
-@pytest.fixture(autouse=True)
-def _no_compilation_cache(monkeypatch):
-    monkeypatch.setenv("JAXCGW_CACHE", "off")
-
-
 @pytest.mark.slow
 def test_blind_search_of_lalsuites_sfts(tmp_path, lal_ephemeris, capsys):
     starts = {"H1": TIMES, "L1": TIMES}

@@ -80,8 +80,7 @@ def test_noise_stays_white():
     assert abs(np.mean(x[1:] * x[:-1].conj())) < 0.08
 
 
-def test_the_command_writes_what_read_heterodyned_reads(pars, pulsars, tmp_path, monkeypatch, capsys):
-    monkeypatch.setenv("JAXCGW_CACHE", "off")
+def test_the_command_writes_what_read_heterodyned_reads(pars, pulsars, tmp_path, capsys):
     (blank,) = cgw.simulate((), OBS, f_min=410.3, f_max=410.9, noise=False)
     cgw.write_sfts(cgw.simulate(pulsars[0], blank), tmp_path)
     assert (

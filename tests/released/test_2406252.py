@@ -109,8 +109,7 @@ def test_a_checkpoint_resumes_without_redoing_its_work(kind, two_f, tmp_path):
 
 
 @pytest.mark.slow
-def test_the_first_candidate_follows_up_to_the_released_file(tmp_path, monkeypatch):
-    monkeypatch.setenv("JAXCGW_CACHE", "off")
+def test_the_first_candidate_follows_up_to_the_released_file(tmp_path):
     output = tmp_path / "follow-up.json"
     candidates = FOLDER / "candidates.json"
     cli.main(["follow-up", str(SFTS), "--candidates", str(candidates), "--rank", "1", "-o", str(output)])

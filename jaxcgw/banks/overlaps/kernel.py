@@ -21,7 +21,7 @@ _SINGLE_TERMS = 6
 """The terms of `cos_sin` that reach the rounding error of float32."""
 
 
-def at_nodes(table: Float[Array, "terms nodes"], factors: Float[AnyArray, "terms *batch"]) -> Array:
+def at_nodes(table: Float[AnyArray, "terms nodes"], factors: Float[AnyArray, "terms *batch"]) -> Array:
     """The sum of each row of a table times its factor, of shape (nodes, *batch) and in the table's type."""
     column = (-1, *[1] * (factors.ndim - 1))
     factors = once(factors.astype(table.dtype))

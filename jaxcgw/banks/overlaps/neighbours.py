@@ -16,10 +16,10 @@ _LEAVES_AT_ONCE = 4
 
 
 class Tree(NamedTuple):
-    """Points in equal leaves, each with its bounding box. Padding has the index -1."""
+    """Points in equal leaves, each with its bounding box. Padding has the number -1."""
 
     points: Float[Array, "dims leaves size"]
-    index: Int[Array, "leaves size"]  # pyright: ignore[reportIncompatibleMethodOverride]
+    numbers: Int[Array, "leaves size"]
     low: Float[Array, "dims leaves"]
     high: Float[Array, "dims leaves"]
 
@@ -47,7 +47,7 @@ class Tree(NamedTuple):
         Only its `_MOST_LEAVES` nearest leaves are searched, which bounds the cost.
         """
         at = queries[:, :, None]
-        if len(self.index) == 1:
+        if len(self.numbers) == 1:
             return lax.top_k(-_squares(self.points - at), count)[1]
         to_leaves, leaves = self._nearest_leaves(at)
 
@@ -58,7 +58,7 @@ class Tree(NamedTuple):
         def visit(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             first, squares, found = state
             some = lax.dynamic_slice_in_dim(leaves, first, _LEAVES_AT_ONCE, axis=1)
-            index = self.index[some]
+            index = self.numbers[some]
             new = jnp.where(index < 0, jnp.inf, _squares(self.points[:, some] - at[..., None]))
             squares, found = (
                 jnp.concatenate([old, more.reshape(len(old), -1)], axis=1)
@@ -78,7 +78,7 @@ class Tree(NamedTuple):
             squares = _squares(jnp.maximum(jnp.maximum(low - at, at - high), 0))
             return lax.top_k(-jnp.nan_to_num(squares, nan=jnp.inf), min(count, squares.shape[1]))
 
-        if len(self.index) <= _BRANCH * _MOST_BRANCHES:
+        if len(self.numbers) <= _BRANCH * _MOST_BRANCHES:
             closeness, leaves = closest(self.low[:, None], self.high[:, None], _MOST_LEAVES)
             return -closeness, leaves
         # Consecutive leaves make a branch, whose box is tried first.

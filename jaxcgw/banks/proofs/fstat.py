@@ -18,6 +18,7 @@ from jaxcgw.banks.proofs.cells import Cells
 from jaxcgw.banks.proofs.polarisations import Answer, Query, bound_cells
 from jaxcgw.geometry.antenna import plane_at
 from jaxcgw.geometry.ellipsoid import lengths, normalised
+from jaxcgw.support.types import AnyArray
 
 _CELLS_AT_ONCE = 8192
 _CELLS_IN_A_CALL = 256
@@ -177,7 +178,7 @@ class DepthBounds:
             table[:2, loose], table[2:, loose] = np.minimum(table[:2, loose], worst[:2]), worst[2:]
         return table
 
-    def _widened(self, depth: np.ndarray, solar: np.ndarray) -> np.ndarray:
+    def _widened(self, depth: AnyArray, solar: np.ndarray) -> np.ndarray:
         """The depth in the whole model, given that over the nodes. Anything that is NaN proves nothing."""
         # A residual's square has four terms, each a mean that the nodes give to within the tolerance.
         error = self.rule.tolerance

@@ -135,7 +135,7 @@ def _phase_across(terms: OverlapTerms, query: Query, squares: list[Array]) -> Ar
     )
     outside = second[0] - aa * aa - ab * ab, second[1] - ab * (aa + bb), second[2] - ab * ab - bb * bb
     bulging = total(bulge * jnp.sqrt((terms.phase**2 * terms.weights[None]) @ (squares[0] + squares[2])))
-    whole, first = (_norm(tuple(form)).max(axis=0) + bulging for form in (second, outside))  # pyright: ignore[reportArgumentType]
+    whole, first = (_norm((form[0], form[1], form[2])).max(axis=0) + bulging for form in (second, outside))  # pyright: ignore[reportArgumentType]
     greatest = abs(x).max(axis=(0, 1)) + abs(terms.phase).max(axis=1) @ bulge
     return jnp.minimum(whole, first + greatest * whole / 2)
 
@@ -159,8 +159,8 @@ def _forms(moments: Float[Array, "3 4 2 *batch"]) -> list[Float[Array, "4 *batch
 
 def _play(
     forms: list[Float[Array, "4 templates cells"]],
-    handicap: Float[Array, "templates cells"],
-    cap: Float[Array, "4 cells"],
+    handicap: Float[AnyArray, "templates cells"],
+    cap: Float[AnyArray, "4 cells"],
 ) -> tuple[Float[Array, "templates cells"], Float[Array, "templates cells"], Float[Array, " cells"]]:
     """The templates' weights and offsets, and the slack, by optimistic mirror descent in the cap's hull."""
     barred = (handicap >= 1) & (handicap > handicap.min(axis=0)[None])
@@ -206,7 +206,7 @@ def _play(
     return weights, offsets, bound - found
 
 
-def _highest(slope: Float[Array, "3 cells"], cap: Float[Array, "4 cells"]) -> Float[Array, " cells"]:
+def _highest(slope: Float[Array, "3 cells"], cap: Float[AnyArray, "4 cells"]) -> Float[Array, " cells"]:
     """The greatest slope . p on the cap."""
     square, up, height = total(slope**2), total(slope * cap[:3]), cap[3]
     at_rim = up * height + jnp.sqrt(jnp.maximum(square - up**2, 0) * (1 - height**2))

@@ -25,6 +25,7 @@ from jaxcgw.pipeline.grid.plan import GridPlan
 from jaxcgw.pipeline.grid.toplist import DEPTH, Toplist
 from jaxcgw.pipeline.scope import Scope
 from jaxcgw.support.files import PathLike
+from jaxcgw.support.types import Real
 
 _SAMPLES_A_CALL = 2**21
 _SAMPLES_A_RUN = 2**23
@@ -84,7 +85,7 @@ def batches(data: Streams, plan: GridPlan, toplist: Toplist, mesh: Mesh | None) 
     for part in range(toplist.done // plan.rows, plan.slices):
         # Every size is rounded, so that the searches of neighbouring bands share their compiled code.
         grid = FrequencyGrid(plan.grid.start + part * size * step, step, plan.cell * rounded_size(cells))
-        low = plan.space.received(data, grid.start, grid.start)[0]  # pyright: ignore[reportArgumentType]
+        low = plan.space.received(data, float(grid.start), float(grid.start))[0]  # pyright: ignore[reportArgumentType]
         band = narrow_band(data, plan.space.coherence_time, low, width)
         layout = choose_layout(plan.templates(np.zeros((), int), 0), grid, band.width, band.window, True)
         # A run is some spin-downs of one direction, which share a resampling. Each direction has `runs`.
@@ -136,7 +137,7 @@ def _loudest(
     def local(common: _Common, work: tuple[Source, Array]) -> _Found:
         band, grid, used = common
 
-        def one(template: Source, fdot: Array) -> _Found:
+        def one(template: Source, fdot: Real) -> _Found:
             two_f, held = resample(template.replace(spindown=(fdot,)), band, grid, layout, used)
             cells = two_f.reshape(-1, cell)
             return jnp.max(cells, axis=1), jnp.argmax(cells, axis=1), held

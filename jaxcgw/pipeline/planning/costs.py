@@ -3,6 +3,7 @@
 import contextlib
 import hashlib
 import json
+import os
 import platform
 import time
 from collections.abc import Callable, Mapping
@@ -61,7 +62,8 @@ def checked_costs(given: Mapping[str, float] | None) -> Costs:
 
 @cache
 def _remembered() -> Costs:
-    machine = f"{platform.node()} {jax.devices()[0].device_kind} {jax.__version__} {__version__}"
+    software = f"{jax.__version__} {__version__} {os.environ.get('XLA_FLAGS', '')}"
+    machine = f"{platform.node()} {jax.devices()[0].device_kind} {software}"
     if (folder := cache_folder()) is None:
         return _timed()
     path = folder / f"costs-{hashlib.sha256(machine.encode()).hexdigest()[:16]}.json"

@@ -20,7 +20,7 @@ from jaxcgw.pipeline.maxima import Leaders, Loudest
 from jaxcgw.pipeline.rows import kernels
 from jaxcgw.pipeline.rows.bands import Reception, ResampledBand
 from jaxcgw.pipeline.rows.kernels import Chunks, Columns, Setup, Shifts
-from jaxcgw.pipeline.rows.segments import coarse_rows, resolution, spindown_slopes
+from jaxcgw.pipeline.rows.segments import coarse_count, coarse_rows, resolution, spindown_slopes
 from jaxcgw.pipeline.rows.strips import Strip, Strips
 
 CACHE_BYTES = 384 * 2**20
@@ -78,8 +78,14 @@ class Searcher:
         for first, (columns, statistic, row) in zip(keys, map(kernels.from_keys, keys.values()), strict=True):
             if not np.isfinite(statistic).all():
                 raise ValueError("a template of the search is not a possible source; narrow its ranges")
-            found.append(Loudest(first + columns, statistic, strips[first].index[row] + columns))
+            found.append(Loudest(first + columns, statistic, strips[first].origin[row] + columns))
         return found
+
+    def coarse_estimate(self, numbers: Int[np.ndarray, " rows"]) -> float:
+        """Roughly how many coarse rows a run like these needs, in a segment a quarter of the way through."""
+        assert self.segments
+        segment, end = self.segments[len(self.segments) // 4], self.strips.slots[1]
+        return coarse_count(segment, self.strips.strip(numbers, (end - 1, end)).start, self._radius(segment))
 
     def _calls(self, items: object, count: int, most: int, together: int) -> Iterator[tuple[int, int, tuple]]:
         """The work of each call, with the number of its first item and of the steps that it uses."""
@@ -181,7 +187,7 @@ class Searcher:
         for first, used, work in self._calls((shifts, own), len(rows), most, 1):
             keys, values = kernels.loudest_sums(table, work, chunks, self.setup, leaders is not None)
             if leaders is not None:
-                _offer(leaders, np.asarray(values), strip.index[rows[first:]], used)
+                _offer(leaders, np.asarray(values), strip.origin[rows[first:]], used)
             yield keys
 
 

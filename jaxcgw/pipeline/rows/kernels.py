@@ -57,9 +57,9 @@ class Setup(NamedTuple):
 class Columns(NamedTuple):
     """A row's number, and the range of its columns that count."""
 
-    row: Int[Array, "*rows"]
-    first: Int[Array, "*rows"]
-    end: Int[Array, "*rows"]
+    row: Int[AnyArray, "*rows"]
+    first: Int[AnyArray, "*rows"]
+    end: Int[AnyArray, "*rows"]
 
 
 def _keys(two_f: Float[Array, "statistics columns"], columns: Array, own: Columns, setup: Setup) -> Array:
@@ -144,12 +144,12 @@ class Shifts(NamedTuple):
 
 
 class Chunks(NamedTuple):
-    """A fine row is summed in `count` chunks of `size` columns, each with its own shifts.
+    """A fine row is summed in `number` chunks of `size` columns, each with its own shifts.
 
     A coarse row is `width` columns long, and is held `copies` times, each a part of a step above the last.
     """
 
-    count: int  # pyright: ignore[reportIncompatibleMethodOverride]
+    number: int  # pyright: ignore[reportIncompatibleMethodOverride]
     size: int
     width: int
     copies: int
@@ -198,7 +198,7 @@ def loudest_sums(
             )
             return lax.fori_loop(0, count * needed, add_row, nothing)
 
-        return lax.map(one_chunk, chunks.size * jnp.arange(chunks.count, dtype=np.int32))
+        return lax.map(one_chunk, chunks.size * jnp.arange(chunks.number, dtype=np.int32))
 
     keys, values = _on_each_device(loop, table, work, setup)
     return keys.max(axis=0).ravel(), values

@@ -137,11 +137,14 @@ def first_step(
             segments,
             mismatch,
         )
-        settings = _settings(tiling, band, schedule, mismatch, robust) + [follow] * bool(follow)
-        maxima = schedule.empty("" if checkpoint is None else digest(given, settings), follow)
+        for chosen in (schedule, schedule.layered(searcher)):  # a checkpoint of release 0.2 has no layers
+            settings = _settings(tiling, band, chosen, mismatch, robust) + [follow] * bool(follow)
+            maxima = chosen.empty("" if checkpoint is None else digest(given, settings), follow)
+            if (stored := maxima.stored(checkpoint, request)) and str(stored["job"]) == maxima.job:
+                break
         path = maxima.usable(checkpoint, request) if optimised else checkpoint
         maxima = maxima.resumed(path, request)
-        maxima.follow(schedule.run(searcher, maxima), schedule.total, path, tell)
+        maxima.follow(chosen.run(searcher, maxima), chosen.total, path, tell)
         return maxima.standing_out(tiling, path)
 
     box = box_of(tiling, band, rows_in(tiling).embedding.base)
@@ -181,6 +184,7 @@ def _settings(
     """All that the first step's result depends on, data apart. Rounding lets another machine take it up."""
     sample = jax.tree.leaves(tiling[np.linspace(0, len(tiling) - 1, 64).astype(int)])
     sizes = (len(tiling), schedule.total, schedule.rows, schedule.columns)
+    sizes += (schedule.layers,) * (schedule.layers > 1)
     return [band, sizes, mismatch, tiling.coherence_time, robust is None, np.array(sample, np.float32)]
 
 

@@ -25,6 +25,7 @@ _WORTH_SHARING = 2**22
 _MOST_PLACES = 2**20
 """Each slot is a place, unless the band has more slots than this."""
 _SAMPLED_ROWS, _SAMPLED_RUNS = 4096, 32
+_JUDGED_ROWS, _JUDGED_RUNS = 2048, 3
 _UNSAMPLED = 0.1
 """The share of the band that the rows sweep by which a sample of them may fall short at either end."""
 
@@ -38,6 +39,7 @@ class Schedule(NamedTuple):
         cuts: The number of slices in each sub-band.
         columns: The most slots that a slice is expected to have.
         width: The hertz of data that the widest block is expected to need.
+        layers: So many runs share the same stacks, and each takes a part of every one.
     """
 
     strips: Strips
@@ -46,6 +48,7 @@ class Schedule(NamedTuple):
     together: int
     columns: int
     width: float
+    layers: int = 1
 
     @classmethod
     def of(cls, strips: Strips, reception: Reception) -> Self:
@@ -82,22 +85,48 @@ class Schedule(NamedTuple):
 
     def _band(self, reception: Reception) -> tuple[float, float]:
         """The band that every row needs, as the first and the last slices of each run will ask for it."""
-        runs, ends = math.ceil(len(self.strips) / self.rows), []
+        runs, ends = self._runs, []
         for rows, slices in map(self.block, {*range(runs), *range(self.total - runs, self.total)}):
             for strip in (self.strips.strip(rows, slots) for slots in {*slices[:1], *slices[-1:]}):
                 if (used := strip.end > strip.first).any():
                     ends += reception.band(strip.take(used))
         return min(ends), max(ends)
 
+    def layered(self, searcher: Searcher) -> Self:
+        """The same work, in the layers that need the fewest coarse rows.
+
+        Whole stacks reach through every spin-down, so every run of them may need the same coarse rows.
+        """
+        counts = self.strips.rows.stacks.rows
+        layers = 2 ** np.arange(1, math.floor(math.log2(min(self._runs, counts.mean()))) + 1)
+        if not searcher.segments or not len(layers := layers[layers * self.rows >= counts.max()]):
+            return self
+
+        def coarse_rows(schedule: Schedule) -> float:
+            runs = map(schedule._numbers, _sample(range(schedule._runs), _JUDGED_RUNS + 2)[1:-1])
+            samples = (rows[_sample(range(len(rows)), _JUDGED_ROWS)] for rows in runs if len(rows))
+            return schedule._runs * float(np.mean(list(map(searcher.coarse_estimate, samples))))
+
+        return min([self, *(self._replace(layers=int(one)) for one in layers)], key=coarse_rows)
+
+    @property
+    def _runs(self) -> int:
+        return math.ceil(len(self.strips) / (self.rows * self.layers)) * self.layers
+
+    def _numbers(self, run: int) -> Int[np.ndarray, " rows"]:
+        (part, layer), size = divmod(run, self.layers), math.ceil(len(self.strips) * self.layers / self._runs)
+        return self.strips.layer(range(len(self.strips))[part * size :][:size], layer, self.layers)
+
     @property
     def total(self) -> int:
         """The number of blocks."""
-        return math.ceil(self.cuts.sum() / self.together) * math.ceil(len(self.strips) / self.rows)
+        return math.ceil(self.cuts.sum() / self.together) * self._runs
 
     def block(self, number: int) -> tuple[Int[np.ndarray, " rows"], list[tuple[int, int]]]:
         """A block's rows, and its slices."""
-        group, run = divmod(number, math.ceil(len(self.strips) / self.rows))
-        rows = np.arange(run * self.rows, min((run + 1) * self.rows, len(self.strips)))
+        group, run = divmod(number, self._runs)
+        if not len(rows := self._numbers(run)):
+            return rows, []
         counts = np.append(0, np.cumsum(self.cuts))
         ends = np.interp(
             group * self.together + np.arange(self.together + 1), counts, self.strips.edges(rows)

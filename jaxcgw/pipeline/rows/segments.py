@@ -71,6 +71,19 @@ def coarse_rows(segment: Nodes, rows: Source, radius: float) -> tuple[np.ndarray
 
     Also each row's mean received frequency, and its Doppler factor.
     """
+    points, frequency, doppler = _principal_points(segment, rows)
+    points = points[:, : max(np.count_nonzero(np.abs(points).max(axis=0) > _NEGLIGIBLE * radius), 1)]
+    return covering_centres(points, radius), frequency, doppler
+
+
+def coarse_count(segment: Nodes, rows: Source, radius: float) -> float:
+    """Roughly how many coarse rows would serve the box that these rows fill."""
+    sides = math.sqrt(12) * _principal_points(segment, rows)[0].std(axis=0)
+    return float(np.prod(np.hypot(1, sides / radius)))
+
+
+def _principal_points(segment: Nodes, rows: Source) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The rows as points whose distances are r.m.s. phases, longest axis first; and the rest of `_fitted`."""
     batches = np.resize(np.arange(len(rows)), (-(-len(rows) // _ROWS_AT_ONCE), _ROWS_AT_ONCE))
     parts = [_fitted(jax.tree.map(itemgetter(batch), rows), segment) for batch in batches]
     frequency, doppler, residual = (np.concatenate(one)[: len(rows)] for one in zip(*parts, strict=True))
@@ -84,9 +97,7 @@ def coarse_rows(segment: Nodes, rows: Source, radius: float) -> tuple[np.ndarray
     )
     points = np.column_stack([residual, antenna])
     points -= points.mean(axis=0, keepdims=True)
-    points = points @ np.linalg.eigh(points.T @ points)[1][:, ::-1]
-    points = points[:, : max(np.count_nonzero(np.abs(points).max(axis=0) > _NEGLIGIBLE * radius), 1)]
-    return covering_centres(points, radius), frequency, doppler
+    return points @ np.linalg.eigh(points.T @ points)[1][:, ::-1], frequency, doppler
 
 
 @jit(serial=True, quick=True)

@@ -18,14 +18,14 @@ _CURVE_BITS = 10
 class Strip(NamedTuple):
     """Some rows in one slice. A row's template in column c is `c step` above its `start` in frequency.
 
-    Only the columns from `first` up to `end` are searched, and column 0 would have this `index`.
+    Only the columns from `first` up to `end` are searched, and column 0 would be the tiling's template `origin`.
     """
 
     start: Source
     step: Float[np.ndarray, " rows"]
     first: Int[np.ndarray, " rows"]
     end: Int[np.ndarray, " rows"]
-    index: Int[np.ndarray, " rows"]  # pyright: ignore[reportIncompatibleMethodOverride]
+    origin: Int[np.ndarray, " rows"]  # pyright: ignore[reportIncompatibleMethodOverride]
 
     def take(self, rows: np.ndarray | slice) -> "Strip":
         """Some of the rows."""
@@ -72,6 +72,14 @@ class Strips:
     def __len__(self) -> int:
         """The number of rows."""
         return int(self._firsts[-1])
+
+    def layer(self, numbers: range, layer: int, layers: int) -> Int[np.ndarray, " rows"]:
+        """Those of the numbered rows that lie in one of a few equal parts of their stacks."""
+        first, last = np.searchsorted(self._firsts, [numbers[0], numbers[-1]], side="right")
+        firsts = self._firsts[first - 1 : last + 1]
+        cuts = firsts[:-1] + np.outer([layer, layer + 1], np.diff(firsts)) // layers
+        low, high = cuts.clip(numbers.start, numbers.stop)
+        return np.repeat(high - np.cumsum(high - low), high - low) + np.arange(np.sum(high - low))
 
     def _slots(self, stack: np.ndarray, row: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The first slot to search in some rows, one past the last, and the index that slot 0 would have."""
