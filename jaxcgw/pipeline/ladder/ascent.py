@@ -28,6 +28,7 @@ from jaxcgw.numerics.padding import padded
 from jaxcgw.numerics.sharding import in_order, replicate
 from jaxcgw.pipeline.ladder.children import DIRECTIONS_AT_ONCE, LANES, Brood, Family, loudest_children, shells
 from jaxcgw.pipeline.ladder.timing import Timing
+from jaxcgw.pipeline.weighting import scaled_weights
 from jaxcgw.support.backend import jit, within_cache
 from jaxcgw.support.progress import Reporter
 from jaxcgw.support.types import AnyArray
@@ -98,7 +99,7 @@ class Ladder:
     ) -> None:
         self.timing, self.box, self.mesh, self._seed = timing, box, mesh, seed
         self.scanner, network = Scanner.of(like, timing.data), timing.data._network
-        self._spans, self._slots = timing.spans(self.scanner, box)
+        self._spans, self._slots, self._weights = timing.spans(self.scanner, box)
         self._owners = network.owners if robust else None
         # Children in the frequency and its next derivatives share a matrix. Others are demodulated afresh.
         self._orders = next((k for k, name in enumerate(box.names) if spin_order(name) != k), len(box.names))
@@ -245,6 +246,7 @@ class Ladder:
             sky = padded(shells(2, patch.radius), most * DIRECTIONS_AT_ONCE).reshape(most, -1, 2)
         slots = self._slots // self.timing.multiples[rung]
         _, first, segment = np.unique(slots, return_index=True, return_inverse=True)
+        weights = np.bincount(segment, self._weights) if self.timing.weighted else np.ones(len(first))
         return Brood(
             chart,
             patch.spacing * spins @ chart.scale.T,
@@ -254,6 +256,7 @@ class Ladder:
             padded(segment, size).astype(np.int32),
             np.append(first, np.full(size - len(first), len(segment))).astype(np.int32),
             np.int32(len(first)),
+            padded(scaled_weights(weights), size).astype(np.float32),
             LineRobust.of(4 * len(first)).transition,
         )
 

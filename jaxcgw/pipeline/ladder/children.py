@@ -82,6 +82,7 @@ class Brood(NamedTuple):
         margin: How far past the box a child may lie.
         segment: That of each span.
         edges: The first span of each of the `segments`.
+        weight: That of each segment.
         transition: That of the line-robust statistic.
     """
 
@@ -93,6 +94,7 @@ class Brood(NamedTuple):
     segment: Int[AnyArray, " spans"]
     edges: Int[AnyArray, " spans"]
     segments: np.int32
+    weight: Float[AnyArray, " spans"]
     transition: float
 
 
@@ -140,7 +142,7 @@ def _loudest(
 
     def of_some(first: Array) -> tuple[Array, Array]:
         some = lax.dynamic_slice_in_dim(points, first, size)
-        blends, live, penalty = _normalised(
+        blends, mean, deviation = _normalised(
             lax.dynamic_slice_in_dim(sums, first, size, axis=3), brood, owners
         )
         low, high = (
@@ -166,7 +168,7 @@ def _loudest(
             np.int32(0), brood.groups, try_directions, (some, jnp.zeros(size, np.int32))
         )
         two_f = lax.bitcast_convert_type(key & -_KEYS, np.float32)
-        return child, jnp.where(two_f > 0, (two_f - penalty - 4 * live) / jnp.sqrt(8.0 * live), -jnp.inf)
+        return child, jnp.where(two_f > 0, (two_f - mean) / deviation, -jnp.inf)
 
     children, score = lax.map(of_some, jnp.arange(0, len(points), size))
     return children.reshape(points.shape), score.ravel()
@@ -174,23 +176,27 @@ def _loudest(
 
 def _normalised(
     sums: Float[Array, "spans streams 7 templates"], brood: Brood, owners: tuple[int, ...] | None
-) -> tuple[tuple[Array, Array], Array, Array | float]:
-    """Each span's share in the two blends whose powers make its segment's 2F; and the same times -i.
+) -> tuple[tuple[Array, Array], Array, Array]:
+    """Each span's share in the two blends whose powers make its segment's weighted 2F; and that times -i.
 
-    Also how many segments hold data while the source is on, and what a line would explain of 2F.
+    Also the sum's mean in noise, with what a line would explain of it, and its standard deviation.
     """
     in_segments = partial(jax.ops.segment_sum, segment_ids=brood.segment, num_segments=len(sums))
-    streams, penalty = list(sums.swapaxes(0, 1)), 0.0
+    network = reduce(add, streams := list(sums.swapaxes(0, 1)))
+    gram = in_segments(network[:, 4:])
+    live = gram[:, 0] + gram[:, 1] > 0  # a segment counts if it holds data while the source is on
+    weight = live * brood.weight[:, None]
+    mean = 4 * weight.sum(axis=0)
     if owners is not None:
         own = (reduce(add, compress(streams, np.equal(owners, one))) for one in range(max(owners) + 1))
-        each = [projections(in_segments(one).swapaxes(0, 1)).two_f.sum(axis=0) for one in own]
-        penalty = -LineRobust(brood.transition).discounted(jnp.stack([0 * each[0], *each]))
-    network = reduce(add, streams)
-    gram = in_segments(network[:, 4:])
+        powers = (projections(in_segments(one).swapaxes(0, 1)).two_f for one in own)
+        each = [jnp.sum(4 * live + weight * (power - 4), axis=0) for power in powers]
+        mean -= LineRobust(brood.transition).discounted(jnp.stack([0 * each[0], *each]))
     u, v = projections([*network.swapaxes(0, 1)[:4], *gram[brood.segment].swapaxes(0, 1)]).normalised
-    parts = once((u.real, v.real, u.imag, v.imag))
+    root = jnp.sqrt(brood.weight)[brood.segment, None]
+    parts = once(tuple(root * part for part in (u.real, v.real, u.imag, v.imag)))
     blends = (jnp.stack(four, axis=1) for four in (parts, (*parts[2:], -parts[0], -parts[1])))
-    return (next(blends), next(blends)), jnp.sum(gram[:, 0] + gram[:, 1] > 0, axis=0), penalty
+    return (next(blends), next(blends)), mean, jnp.sqrt(8 * jnp.sum(weight**2, axis=0))
 
 
 def _demodulated(

@@ -24,9 +24,13 @@ def multiples(slots: int) -> list[int]:
 
 
 class Timing:
-    """The rungs on some data, from segments of the `first` length, or listed ones, up to all of the data."""
+    """The rungs on some data, from segments of the `first` length, or listed ones, up to all of the data.
 
-    def __init__(self, data: Prepared, first: float) -> None:
+    If they are `weighted`, a segment counts by the noise weight of its data.
+    """
+
+    def __init__(self, data: Prepared, first: float, weighted: bool = True) -> None:
+        self.weighted = weighted
         self.data, self._network, self._nodes = data, concrete_tree(data._network), dict[int, Nodes]()
         duration = float(self._network.obs.duration)
         self.first = min(first, duration)
@@ -62,8 +66,8 @@ class Timing:
             self._nodes[rung] = Nodes.of_data(segment_pieces(data, self.lengths[rung])).sampled()
         return self._nodes[rung]
 
-    def spans(self, scanner: Scanner, box: Box) -> tuple[Spans, Int[np.ndarray, " spans"]]:
-        """The spans, and the number of the first rung's segment that holds each."""
+    def spans(self, scanner: Scanner, box: Box) -> tuple[Spans, Int[np.ndarray, " spans"], np.ndarray]:
+        """The spans, the number of the first rung's segment that holds each, and each one's noise weight."""
         sfts = int(self.first / max(stream.duration for stream in self._network.streams))
         parts = max(min(SPANS_A_SEGMENT, sfts), math.ceil(self.first / LONGEST_SPAN))
         data, pieces = self.data, concrete_tree(scanner.pieces.rows)
@@ -84,4 +88,4 @@ class Timing:
         position = position if box.frame is None else position @ box.frame.T
         spans = Spans(padded(runs, size), np.int32(len(runs)), padded(time, size), padded(position, size))
         firsts = runs[np.arange(len(runs)), np.diff(runs)[..., 0].argmax(axis=1), 0]
-        return spans, self.slots(scanner.pieces.splits)[firsts]
+        return spans, self.slots(scanner.pieces.splits)[firsts], sums[:, 0]

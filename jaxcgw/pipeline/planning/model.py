@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import erf
 from jaxtyping import Float
+from scipy.special import comb
 
 from jaxcgw.banks.starts.a_star import AStar
 from jaxcgw.data.streams import LONGEST_PIECE
@@ -31,6 +32,8 @@ _CHILD = 0.14
 """What one child costs in one span, in units of a demodulation."""
 _ROWS_A_PIECE = 55.0
 """What joining one SFT into a block's time series costs, in units of the host's work for a row."""
+_SUMS_A_TEMPLATE = 32.0
+"""What ranking a semi-coherent template costs, in units of adding one segment."""
 _COHERENT_START = 0.7
 """The share of the start-up that is left with no sums and no ladder to compile."""
 
@@ -107,8 +110,7 @@ class SearchModel(NamedTuple):
             return Costs(templates * points * step / self.band, 0.0, 0.0, rows * groups, _COHERENT_START)
 
         copies, runs = jnp.maximum(self.copies(choice), 1), jnp.hypot(1, 1 + rows / ROWS_A_BLOCK)
-        # Each run of rows has coarse rows of its own. It spans one axis whole, and a part of any others.
-        split = at.coarse * runs ** np.append(1, np.linspace(0, 1, len(at.coarse) - 1)[::-1])
+        split = _in_parts(at.coarse, runs)  # each run of rows has coarse rows of its own
         # They are chosen among the tiling's own rows, and so are never closer together than those.
         ratios = (at.coarse[1:] / (at.rows[1:] + 1)) ** (2 / np.arange(1, len(at.rows)))
         coarse = _covering(
@@ -117,7 +119,8 @@ class SearchModel(NamedTuple):
         spans = at.segments * (SPANS_A_SEGMENT**4 + (choice.coherence_time / LONGEST_SPAN) ** 4) ** 0.25
         climb = 2 * choice.follow * (pieces * self.demodulations + _CHILD * spans * self.children)
         host = groups * (at.segments * rows + _ROWS_A_PIECE * runs * pieces)
-        return Costs(at.segments * coarse * copies * points, at.segments * templates, climb, host, 1.0)
+        sums = (at.segments + _SUMS_A_TEMPLATE) * templates
+        return Costs(at.segments * coarse * copies * points, sums, climb, host, 1.0)
 
     @jax.jit
     def cost(self, choice: Choice) -> Array:
@@ -129,7 +132,7 @@ class SearchModel(NamedTuple):
     def missed(self, choice: Choice, power: Float[Array, " signals"]) -> Float[Array, " signals"]:
         """The chance that the search misses a signal with this squared SNR in all the data."""
         at = self._at(choice)
-        power, freedom = power * at.snr**2, 4 * at.segments
+        power, freedom = power * at.snr**2, 4 * at.effective
         kept = kept_share(FINE_MEAN * choice.mismatch)
         kept *= 1.0 if choice.follow is None else kept_share(COARSE_MEAN * choice.within)
         chance = (_REFINED if choice.follow is None else choice.follow) / self.templates(choice)
@@ -152,6 +155,13 @@ class SearchModel(NamedTuple):
             return missed @ self.shares - (1 - DEPTH_CONFIDENCE)
 
         return jnp.exp(falling_root(surplus, 0.0, 12.0)) * self.unit
+
+
+def _in_parts(volumes: Float[AnyArray, " dimensions+1"], parts: Real) -> Array:
+    """The volumes of a space's compact parts, added up. They are cubes along its longest axes."""
+    face, cut = np.arange(len(volumes))[:, None], np.arange(1, len(volumes))[None]
+    cubes = parts * comb(cut, face) * (jnp.asarray(volumes)[None, 1:] / parts) ** np.minimum(face / cut, 1)
+    return jnp.max(cubes, axis=1) if cut.size else jnp.asarray(volumes)
 
 
 def _covering(volumes: Float[AnyArray, " dimensions+1"], mismatch: Real) -> Array:

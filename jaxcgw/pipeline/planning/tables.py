@@ -27,7 +27,7 @@ FALSE_ALARM = 0.01
 SHORTEST_SEGMENT = 4 * LONGEST_PIECE
 
 _SPANS, _MOST_DOUBLINGS = 6, 12
-_SNR_BINS = 48
+_SNR_BINS, _TIMES = 48, 1025
 _SAMPLED_SEGMENTS = (0.17, 0.5, 0.83)
 _TINY = 1e-6
 
@@ -40,6 +40,7 @@ class SpanTables(NamedTuple):
         rows: Those of the space with its frequency free, which its rows cover.
         coarse: The same in one segment.
         segments: How many segments hold data.
+        effective: How many equal segments would be as sensitive as their weighted sum.
         snr: That of a signal, over what all the data give it.
         seconds: Those of all the detectors' data in the span.
         level: The coherent 2F that noise passes anywhere in the space with the probability `FALSE_ALARM`.
@@ -49,6 +50,7 @@ class SpanTables(NamedTuple):
     rows: Float[AnyArray, "spans counts dimensions"]
     coarse: Float[AnyArray, "spans counts dimensions"]
     segments: Float[AnyArray, "spans counts"]
+    effective: Float[AnyArray, "spans counts"]
     snr: Float[AnyArray, "spans counts"]
     seconds: Float[AnyArray, "spans counts"]
     level: Float[AnyArray, "spans counts"]
@@ -94,27 +96,31 @@ def measured(
     """The tables for a space with a `ref_time`, in data that add up to so many seconds."""
     if isinstance(data, Prepared):
         nodes, end = Nodes.of_data(data._pieces), float(data._network.obs.duration)
-        begin = float(min(stream.begins[0] for stream in data._network.streams))
-        share = np.full(len(nodes.t), 1 / len(nodes.t))
+        edges = np.linspace(float(min(stream.begins[0] for stream in data._network.streams)), end, _TIMES)
+        each = (np.histogram(nodes.t, edges, weights=weight)[0] for weight in (nodes.weight, None))
+        weight, so_far = (np.append(0, np.cumsum(part)) for part in each)
     else:
         nodes = Nodes.over(data, None, SHORTEST_SEGMENT * 2)
-        rows = np.concatenate([np.asarray(obs.intervals) + (obs.epoch - data[0].epoch) for obs in data])
-        begin, end = rows.min(), rows.max()
-        share = (
-            nodes.weight * np.array([obs.noise_asd / data[0].noise_asd for obs in data])[nodes.detector] ** 2
+        rows = [np.asarray(obs.intervals) + (obs.epoch - data[0].epoch) for obs in data]
+        edges = np.linspace(min(map(np.min, rows)), max(map(np.max, rows)), _TIMES)
+        each = np.array([_seconds_before(edges, own) for own in rows])
+        weight, so_far = (
+            np.array([(data[0].noise_asd / obs.noise_asd) ** 2 for obs in data]) @ each,
+            each.sum(axis=0),
         )
-    epoch, edges = float(nodes.obs.epoch), np.linspace(begin, end, 1025)
-    timeline = Timeline(epoch + edges, _before(edges, nodes.t, nodes.weight))
-    so_far, nodes = _before(edges, nodes.t, share), nodes.replace(segment=None).sampled()
+    epoch, (begin, end), so_far = float(nodes.obs.epoch), edges[[0, -1]], so_far / so_far[-1]
+    timeline, nodes = Timeline(epoch + edges, weight / weight[-1]), nodes.replace(segment=None).sampled()
     nodes = nodes[np.argsort(nodes.t, kind="stable")].replace(detector=None)
     box = Box.of(base_of(space, None), bounds_of(space), patch_in(space))
     patch, duration = None if box.frame is None else box.patch, end - begin
 
-    def metric(first: float, span: float, count: int) -> tuple[np.ndarray, int]:
+    def metric(first: float, span: float, count: int) -> tuple[np.ndarray, int, float]:
         labels = np.floor((nodes.t - first) / span * count).clip(-1, count)
         weight = nodes.weight * ((labels >= 0) & (labels < count))
         own = nodes.replace(weight=weight, segment=np.unique(labels, return_inverse=True)[1])
-        return middle_metric(box, own), len(np.unique(labels[weight > 0]))
+        totals = np.diff(np.interp(first + span * np.arange(count + 1) / count, edges, timeline.weight))
+        live, effective = len(np.unique(labels[weight > 0])), totals.sum() ** 2 / (totals @ totals + 1e-300)
+        return middle_metric(box, own), live, min(effective, live)
 
     def row_volumes(g: np.ndarray) -> tuple[float, ...]:
         return Trials.within(g[1:, 1:] - np.outer(g[0, 1:], g[0, 1:]) / (g[0, 0] + _TINY), patch, 4).volumes
@@ -135,17 +141,23 @@ def measured(
         for doubled in range(doublings + 1):
             # Segments that are too short to use are given the values of the shortest.
             if doubled + halvings <= doublings + 1 or not entries:
-                g, live = metric(first, span, 2**doubled)
-                sizes = Trials.within(g, patch, 4).volumes, row_volumes(g), coarse(halvings + doubled), live
+                g, *counts = metric(first, span, 2**doubled)
+                sizes = (
+                    Trials.within(g, patch, 4).volumes,
+                    row_volumes(g),
+                    coarse(halvings + doubled),
+                    *counts,
+                )
             else:
-                sizes = entries[-1][:4]
+                sizes = entries[-1][:5]
             entries.append((*sizes, math.sqrt(weight), seconds * held, level))
     columns = (np.log(np.maximum(column, _TINY)) for column in zip(*entries, strict=True))
     return SpanTables(*(column.reshape(-1, doublings + 1, *column.shape[1:]) for column in columns)), timeline
 
 
-def _before(edges: np.ndarray, t: np.ndarray, weight: np.ndarray) -> np.ndarray:
-    return np.append(0, np.cumsum(np.histogram(t, edges, weights=weight)[0])) / weight.sum()
+def _seconds_before(times: np.ndarray, intervals: Float[np.ndarray, "intervals 2"]) -> np.ndarray:
+    held = np.append(0, np.cumsum(np.diff(intervals)))
+    return np.interp(times, intervals.ravel(), held.repeat(2)[1:-1])
 
 
 def loudness(

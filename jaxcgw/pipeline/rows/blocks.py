@@ -45,6 +45,7 @@ class Searcher:
         columns: The most slots that a slice is expected to have.
         width: The band that a block usually needs, in hertz.
         mismatch: The most between a fine template and the coarse one that stands for it in a segment.
+        weights: Those of the segments, if they count unequally.
     """
 
     strips: Strips
@@ -54,6 +55,7 @@ class Searcher:
     width: float
     segments: list[Nodes] | None
     mismatch: float
+    weights: Float[np.ndarray, " segments"] | None
     _spare: threading.local = field(default_factory=threading.local)
 
     def search(
@@ -140,9 +142,10 @@ class Searcher:
                 start = last.take(own).start
                 start = start.replace(f0=start.f0 + (band.low + rise - frequency[own]) / doppler[own])
                 data, items = replicate(band.segment(index), self.setup.mesh), (start, step / doppler[own])
+                weight = 1.0 if self.weights is None else float(self.weights[index])
                 for first, used, work in self._calls(items, len(own), _ROWS_A_CALL, _together(band)):
                     power = kernels.coarse_rows(data, work, band.layout, self.setup)
-                    table = kernels.stored(table, power, filled + first, used).block_until_ready()
+                    table = kernels.stored(table, power, filled + first, used, weight).block_until_ready()
                 bases.append((filled + copies * which) * width)
                 filled += len(own)
             base = np.stack(bases, axis=1).astype(np.int32)

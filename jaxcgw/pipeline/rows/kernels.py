@@ -124,12 +124,18 @@ def coarse_rows(data: Sampled, work: Any, layout: Layout, setup: Setup) -> Array
 
 
 @partial(jax.jit, donate_argnums=0)
-def stored(table: Float[Array, "statistics cells"], rows: Array, first: int, used: int) -> Array:
-    """The table, with the first `used` steps of each device's `coarse_rows` written from row `first` on."""
+def stored(
+    table: Float[Array, "statistics cells"], rows: Array, first: int, used: int, weight: float
+) -> Array:
+    """The table, with the first `used` steps of each device's `coarse_rows` written from row `first` on.
+
+    What 2F exceeds its mean in noise by is multiplied by `weight`.
+    """
     devices, _, together, _, width = rows.shape
 
     def store(index: Array, table: Array) -> Array:
         part = rows[index // used, index % used].swapaxes(0, 1).reshape(len(table), -1)
+        part = weight * part + 4 * (1 - weight)
         return lax.dynamic_update_slice_in_dim(table, part, (first + index * together) * width, axis=1)
 
     return lax.fori_loop(0, devices * used, store, table)

@@ -36,6 +36,7 @@ from jaxcgw.pipeline.rows.run import Schedule
 from jaxcgw.pipeline.rows.segments import LONGEST_GROUP, segment_nodes
 from jaxcgw.pipeline.rows.strips import Strips
 from jaxcgw.pipeline.scope import Scope
+from jaxcgw.pipeline.weighting import segment_weights
 from jaxcgw.support.files import PathLike
 
 MAX_TEMPLATES = 1e15
@@ -136,6 +137,7 @@ def first_step(
             schedule.width,
             segments,
             mismatch,
+            segment_weights(data, coherence_time) if follow and coherence_time else None,
         )
         for chosen in (schedule, schedule.layered(searcher)):  # a checkpoint of release 0.2 has no layers
             settings = _settings(tiling, band, chosen, mismatch, robust) + [follow] * bool(follow)

@@ -25,7 +25,7 @@ _WORTH_SHARING = 2**22
 _MOST_PLACES = 2**20
 """Each slot is a place, unless the band has more slots than this."""
 _SAMPLED_ROWS, _SAMPLED_RUNS = 4096, 32
-_JUDGED_ROWS, _JUDGED_RUNS = 2048, 3
+_JUDGED_ROWS, _JUDGED_RUNS = 2048, (0.17, 0.5, 0.83)
 _UNSAMPLED = 0.1
 """The share of the band that the rows sweep by which a sample of them may fall short at either end."""
 
@@ -103,9 +103,9 @@ class Schedule(NamedTuple):
             return self
 
         def coarse_rows(schedule: Schedule) -> float:
-            runs = map(schedule._numbers, _sample(range(schedule._runs), _JUDGED_RUNS + 2)[1:-1])
+            runs = (schedule._numbers(int(share * schedule._runs)) for share in _JUDGED_RUNS)
             samples = (rows[_sample(range(len(rows)), _JUDGED_ROWS)] for rows in runs if len(rows))
-            return schedule._runs * float(np.mean(list(map(searcher.coarse_estimate, samples))))
+            return schedule._runs * sum(map(searcher.coarse_estimate, samples))
 
         return min([self, *(self._replace(layers=int(one)) for one in layers)], key=coarse_rows)
 

@@ -18,7 +18,7 @@ _CURVE_BITS = 10
 class Strip(NamedTuple):
     """Some rows in one slice. A row's template in column c is `c step` above its `start` in frequency.
 
-    Only the columns from `first` up to `end` are searched, and column 0 would be the tiling's template `origin`.
+    Only the columns from `first` up to `end` are searched, and column 0 would be template `origin`.
     """
 
     start: Source
