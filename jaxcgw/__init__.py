@@ -6,7 +6,7 @@ Each public name is imported on first use, so importing the package costs nothin
 import importlib
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 _PUBLIC = {
     "numerics.bessel": ("bessel_j",),

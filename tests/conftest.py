@@ -50,6 +50,18 @@ _LONGEST = (
     "banks/test_best_match.py",
     "banks/test_fitting.py",
 )
+_MOSTLY_COMPILING = (
+    "data/",
+    "detection/",
+    "geometry/",
+    "matching/",
+    "model/",
+    "numerics/",
+    "banks/test_best_match.py",
+    "banks/test_fitting.py",
+    "test_progress.py",
+    "test_reference.py",
+)
 
 
 def pytest_collection_modifyitems(items):
@@ -83,6 +95,13 @@ def _room_for_compiled_code():
     if maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
         jax.clear_caches()
         gc.collect()
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _optimise_only_what_runs_long(request):
+    """Without LLVM's optimisations, a kernel compiles a third sooner."""
+    name = request.path.relative_to(Path(__file__).parent).as_posix()
+    jax.config.update("jax_disable_most_optimizations", name.startswith(_MOSTLY_COMPILING))
 
 
 @pytest.fixture

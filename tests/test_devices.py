@@ -192,3 +192,9 @@ def test_four_devices_give_the_scans_of_one():
 @pytest.mark.posix
 def test_two_processes_give_the_scans_of_one():
     assert sharded.in_two_processes(compare_scans).count("agreed on 4 devices") == 2
+
+
+def test_an_option_that_xla_lacks_is_named(monkeypatch):
+    monkeypatch.setattr(backend, "_WIDE", {"xla_cpu_no_such_option": 1})
+    assert "xla_cpu_no_such_option" in backend.missing_options()
+    assert "xla_disable_hlo_passes" not in backend.missing_options()

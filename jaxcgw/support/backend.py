@@ -128,6 +128,12 @@ def jit(
     return decorate
 
 
+def missing_options() -> list[str]:
+    """Those of `jit`'s options that this release of XLA lacks. Kernels do without them, and may be slower."""
+    options = _WIDE | _SERIAL | _DIRECT
+    return [name for name, value in options.items() if on_cpu() and not _has_options((name, value))]
+
+
 def in_groups(function: Callable[..., Any], most: int) -> Callable[..., Any]:
     """`function`, which `vmap` on a CPU is to run for `most` items at a time, so that they stay in cache.
 

@@ -16,7 +16,7 @@ from jaxcgw.matching.beat import Beat, Pair, covering_directions
 from jaxcgw.numerics.bessel import highest_order
 from jaxcgw.numerics.quadrature import Quadrature
 from tests.benchmarks import baselines
-from tests.benchmarks.timing import race, show, thesis_case
+from tests.benchmarks.timing import describe_software, race, show, thesis_case
 from tests.cases import DAY, random_angles
 
 PHASOR = 43
@@ -144,6 +144,7 @@ def scan():
 
 
 def main():
+    describe_software()
     results = {case.__name__: case() for case in (bessel, whole_spectrum, series, scan)}
     top = peak()
     print(f"float64 peak: {top / 1e9:.0f} GFLOP/s")

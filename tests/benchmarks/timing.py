@@ -6,9 +6,16 @@ import jax
 import numpy as np
 
 import jaxcgw as cgw
+from jaxcgw.support.backend import missing_options
 from tests import reference
 
 jax.config.update("jax_enable_x64", True)
+
+
+def describe_software():
+    print(f"jaxcgw {cgw.__version__}, JAX {jax.__version__}")
+    for name in missing_options():
+        print(f"MISSING: XLA no longer has the option {name}, so kernels may run or compile more slowly")
 
 
 def seconds(work):

@@ -3,7 +3,7 @@ import pytest
 
 import jaxcgw as cgw
 from jaxcgw.io.grid_file import write_grid_file
-from tests.cli.conftest import _no_compilation_cache, jaxcgw  # noqa: F401
+from tests.cli.conftest import jaxcgw  # noqa: F401
 from tests.detection.lalsuite import make_sfts
 from tests.io.lalsuite import run_program
 from tests.tilings import exact
