@@ -98,8 +98,9 @@ class Schedule(NamedTuple):
         Whole stacks reach through every spin-down, so every run of them may need the same coarse rows.
         """
         counts = self.strips.rows.stacks.rows
-        layers = 2 ** np.arange(1, math.floor(math.log2(min(self._runs, counts.mean()))) + 1)
-        if not searcher.segments or not len(layers := layers[layers * self.rows >= counts.max()]):
+        layers = np.ceil(self._runs / 2 ** np.arange(math.log2(self._runs)))
+        layers = layers[(layers <= counts.mean()) & (layers * self.rows >= counts.max())]
+        if not searcher.segments or not len(layers):
             return self
 
         def coarse_rows(schedule: Schedule) -> float:
