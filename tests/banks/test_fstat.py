@@ -155,6 +155,7 @@ def test_angles_past_a_pole_are_brought_back():
     np.testing.assert_allclose(bank.phi, [1 + np.pi, 7.0, 2 + np.pi])
 
 
+@pytest.mark.slow
 def test_a_bank_for_a_population_serves_fresh_sources_of_it(rng):
     search = {"obs": brute.hanford(1), "f0": 50.0, "size": 50, "maximize": "frequency"}
     placed = cgw.place_templates(

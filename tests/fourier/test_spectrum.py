@@ -73,6 +73,7 @@ def test_long_data_whose_ends_lie_in_different_parts_of_the_band(rng):
         assert_close(cgw.fm_spectrum(source, obs, grid)[picks], expected, peak=least_peak)
 
 
+@pytest.mark.slow
 def test_gaps_a_binary_and_scattered_frequencies(rng):
     segments = START + np.array([[0, 3e4], [5e4, 5.1e4], [9e4, 2e5]])
     obs = cgw.Observation.from_gps("V1", START, 2e5, segments=segments)

@@ -105,6 +105,7 @@ def assert_global_maximum(source, template, obs, bandwidth, **options):
     return expected > 0.5
 
 
+@pytest.mark.slow
 def test_frequency_is_maximised_globally(rng):
     promised = 0
     for _ in range(60):

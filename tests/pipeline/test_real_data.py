@@ -31,6 +31,7 @@ def only(data, begin, end):
     ]
 
 
+@pytest.mark.slow
 def test_listed_segments_sum_the_statistic_of_each(data, tmp_path):
     np.savetxt(tmp_path / "list.txt", SEGMENTS[::-1] + 700, "%d")
     expected = sum(float(cgw.fstat(SOURCE, only(data, *row))) for row in SEGMENTS[:2] + 700)
@@ -211,6 +212,7 @@ def test_the_background_gives_the_chance_of_the_loudest(rng):
     assert Gumbel.of(rng.random(1000), rng.random(1000), (0, 1), 0.1) is None
 
 
+@pytest.mark.slow
 def test_a_batch_is_added_to_sfts_and_to_a_series(data):
     batch = SOURCE.replace(f0=SOURCE.f0 + np.array([0, 0.002]))
     noise = cgw.simulate((), NETWORK, **BAND)

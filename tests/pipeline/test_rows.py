@@ -12,7 +12,10 @@ import pytest
 import jaxcgw as cgw
 from jaxcgw.cli import main
 from jaxcgw.detection.line_robust import LineRobust
+from jaxcgw.geometry.box import Box
 from jaxcgw.pipeline import checkpoint as checkpoints, search as driver
+from jaxcgw.pipeline.ladder.ascent import Ladder, Reach
+from jaxcgw.pipeline.ladder.timing import Timing
 from jaxcgw.pipeline.rows import blocks, run
 from jaxcgw.pipeline.rows.segments import covering_centres
 from jaxcgw.support.archive import write_archive
@@ -112,9 +115,53 @@ def test_sums_lose_no_more_than_the_mismatch_within_a_segment(within, rng, monke
         assert loud.statistic.max() == pytest.approx(fine, abs=(within + 0.02) * peak)
 
 
-@pytest.mark.parametrize(
-    "settings", [SUMMED, pytest.param(SETTINGS, marks=pytest.mark.slow)], ids=["summed", "coherent"]
-)
+@pytest.mark.slow
+def test_layers_share_coarse_rows_and_a_checkpoint_without_them_resumes(data, tmp_path, monkeypatch):
+    space = cgw.Space(SOURCE, f0=(30.0, 30.01), fdot=(-2e-8, 0), fddot=(0, 5e-13))
+    tiling = cgw.tile(space, NETWORK, 0.3, coherence_time=DAY / 4, method="lattice")
+    made, searched, choose, search = [], [], blocks.coarse_rows, blocks.Searcher.search
+    monkeypatch.setattr(run, "ROWS_A_BLOCK", 100)
+    monkeypatch.setattr(blocks, "coarse_rows", lambda *given: made.append(own := choose(*given)) or own)
+    monkeypatch.setattr(blocks.Searcher, "search", lambda *given: searched.append(given[1]) or search(*given))
+
+    def outcome(**options):
+        made.clear(), searched.clear()
+        loudest = first_step(data, bank=tiling, **options).statistic.max()
+        return loudest, sum(len(set(own[0])) for own in made), sorted(np.concatenate([[], *searched]))
+
+    with monkeypatch.context() as patch:
+        patch.setattr(run.Schedule, "layered", lambda schedule, _: schedule)
+        loudest, coarse, rows = outcome(checkpoint=tmp_path / "whole.npz")
+    assert outcome(checkpoint=tmp_path / "whole.npz") == (loudest, 0, [])
+    layered = outcome()
+    assert layered[0] == pytest.approx(loudest, rel=0.15)  # half the mismatch within a segment
+    assert layered[1] < 0.6 * coarse
+    assert layered[2] == rows
+
+
+@pytest.mark.slow
+def test_a_deep_search_weights_each_segment_by_its_data():
+    levels = np.array([1.0, 3.0, 1.5, 1.0])
+    (noise,) = cgw.simulate((), NETWORK[0], **BAND)
+    scale = levels.repeat(len(noise.offsets) // 4)
+    loud = SOURCE.replace(h_plus=3 * SOURCE.h_plus, h_cross=3 * SOURCE.h_cross)
+    data = cgw.simulate(loud, noise.replace(bins=noise.bins * scale[:, None], noise_asd=ASD * scale))
+    step = first_step(data, **SUMMED, mismatch=(0.03, 0.3), follow=100)
+    best = jax.tree.map(float, step.templates[step.statistic.argmax()])
+    halves = START + DAY / 2 * (np.arange(4)[:, None] + np.array([[0, 1]]))
+    each = np.array([cgw.fstat(best, data, segments=[half]) for half in halves])
+    weighted = np.sum(4 + levels**-2 / np.sqrt(np.mean(levels**-4)) * (each - 4))
+    assert weighted > 1.1 * each.sum()
+    assert step.statistic.max() == pytest.approx(weighted, rel=0.05)  # the coarse rows' mismatch, and 2%
+
+    box = Box.of(best, {"f0": (30.0, 30.01)}, None)
+    ladder = Ladder(Timing(cgw.prepare(data), DAY / 2), box, box.sources(box.corners), False, 0, None)
+    score = ladder.step(0, Reach(0.0, 0.0), np.array([[best.f0]]))[1]
+    assert 16 + np.sqrt(32) * score == pytest.approx(weighted, rel=0.02)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("settings", [SUMMED, SETTINGS], ids=["summed", "coherent"])
 def test_a_killed_search_resumes_to_the_same_result(data, settings, tmp_path, monkeypatch):
     checkpoint, seen, whole = tmp_path / "search.npz", [], in_small_blocks(data, **settings)
     monkeypatch.setattr(checkpoints, "_SECONDS", 0.0)

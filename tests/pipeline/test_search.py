@@ -217,6 +217,7 @@ def test_an_interrupted_search_resumes_with_the_same_result(data, found, tmp_pat
         small_search(data, checkpoint=checkpoint)
 
 
+@pytest.mark.slow
 def test_a_checkpoint_may_end_at_any_row(data, monkeypatch):
     """Other hardware, and other releases, batch the rows in other ways."""
     space = plan.Ranges(50.0, 50.001, (-1.2e-9, 0.0), cgw.SkyDisc(1.0, 1.0, 0.2), None, START, DAY / 2)

@@ -136,6 +136,7 @@ def test_gradients_match_finite_differences(pulsar):
         )
 
 
+@pytest.mark.slow
 def test_timing_noise_and_orbital_rates_are_ranges(pulsar):
     noise = TimingNoise(0.0, 1e-7, sines=(0.1, 0.2), cosines=(0.3, 0.4))
     source = pulsar.replace(modulations=[noise], timing=pulsar.timing.replace(orbit_rates=(0.0, 1e-40)))

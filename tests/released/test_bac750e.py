@@ -49,6 +49,7 @@ def test_the_sky_list_holds_the_bank():
 
 
 @pytest.mark.parametrize(("state", "done", "min_ff"), [("unfinished", 662, 0.9), ("finished", 1680, None)])
+@pytest.mark.slow
 def test_a_checkpoint_resumes_to_the_released_candidates(state, done, min_ff, tmp_path):
     checkpoint, seen = shutil.copy(FOLDER / f"checkpoint-{state}.npz", tmp_path), []
     found = cgw.search(

@@ -162,6 +162,7 @@ def test_probes_settle_on_an_oblique_edge_and_do_not_overstate_its_holes():
     assert np.mean(np.sqrt(descent.reading.losses[on_edge]) > true + 0.02) < 0.01
 
 
+@pytest.mark.slow
 def test_a_budget_serves_the_mean(rng):
     tiling, lattice = both(ALL_SKY, size=10**6, objective="mean")
     sources = exact.draw(ALL_SKY, H1, rng, 3000, edges=0)

@@ -18,6 +18,7 @@ from jaxcgw import __version__
 from jaxcgw.data.series import SFTs
 from jaxcgw.detection.scan import fstat_scan
 from jaxcgw.model.source import Source
+from jaxcgw.numerics.elementary import cos_sin
 from jaxcgw.pipeline.rows.kernels import Chunks, Columns, Setup, Shifts, loudest_sums
 from jaxcgw.pipeline.rows.segments import covering_centres
 from jaxcgw.support.backend import jit, on_cpu
@@ -30,8 +31,8 @@ _FFTS_A_POINT = 5.5
 """Resampling, two transforms and their power cost as much as this many bare transforms."""
 _COVERINGS_A_ROW = 1.9
 """All of the host's work for a row in a segment, in units of covering one point."""
-_COVERINGS_A_START = 2.4e7
-"""Tracing, compiling and the last refinement, in the same units."""
+_COMPILATIONS_A_START = 400
+"""Tracing, compiling and the last refinement, in units of compiling one small kernel."""
 
 
 class Costs(NamedTuple):
@@ -90,6 +91,11 @@ def _transformed(rows: jax.Array) -> jax.Array:
     return jax.lax.fori_loop(0, _REPEATS, lambda _, rows: jnp.fft.fft(rows), rows)
 
 
+def _compile() -> None:
+    rate = np.random.default_rng().random()  # a new constant, so that no cache holds the kernel
+    jax.jit(lambda x: cos_sin(jnp.cumsum(rate * x))).lower(np.ones(1024)).compile()
+
+
 def _timed() -> Costs:
     rng = np.random.default_rng(0)
     rows = jnp.zeros((8, 2**13), np.complex64)
@@ -113,4 +119,5 @@ def _timed() -> Costs:
 
     points = rng.random((2**14, 3)) * np.array([[12.0, 8.0, 4.0]])
     host = _seconds(lambda: covering_centres(points, 1.0)) / len(points)
-    return Costs(_FFTS_A_POINT * fft, add, scan, _COVERINGS_A_ROW * host, _COVERINGS_A_START * host)
+    start = _COMPILATIONS_A_START * _seconds(_compile)
+    return Costs(_FFTS_A_POINT * fft, add, scan, _COVERINGS_A_ROW * host, start)
