@@ -31,7 +31,7 @@ _FFTS_A_POINT = 5.5
 """Resampling, two transforms and their power cost as much as this many bare transforms."""
 _COVERINGS_A_ROW = 1.9
 """All of the host's work for a row in a segment, in units of covering one point."""
-_COMPILATIONS_A_START = 400
+_COMPILATIONS_A_START = 125
 """Tracing, compiling and the last refinement, in units of compiling one small kernel."""
 
 
