@@ -120,12 +120,12 @@ class Bank:
     @property
     def ra(self) -> np.ndarray:
         """The templates' ICRS right ascensions."""
-        return np.asarray(equatorial_from_ecliptic(self.theta, self.phi)[0])  # pyright: ignore[reportReturnType]
+        return np.asarray(equatorial_from_ecliptic(self.theta, self.phi)[0])
 
     @property
     def dec(self) -> np.ndarray:
         """The templates' ICRS declinations."""
-        return np.asarray(equatorial_from_ecliptic(self.theta, self.phi)[1])  # pyright: ignore[reportReturnType]
+        return np.asarray(equatorial_from_ecliptic(self.theta, self.phi)[1])
 
     @cached_property
     def certified_ff(self) -> float:

@@ -57,7 +57,12 @@ def for_radius(
     # Larger banks use all of their radius somewhere, so a closer proof would say nothing new.
     if len(units) > _MOST_TO_PROVE_CLOSELY:
         return units, goal
-    return units, min(goal, certify_fstat(model, units, goal).bound)
+    # A template that the proof added changes its neighbours' bounds, so a fresh proof may want another.
+    while (bound := certify_fstat(model, units, goal).bound) > goal:
+        if len(more := proved(units)) == len(units):
+            break
+        units = more
+    return units, min(goal, bound)
 
 
 def for_size(

@@ -208,11 +208,11 @@ def cover_sphere(
     if metric.shape != (3, 3):
         raise ValueError(f"metric must be a 3x3 matrix, got shape {metric.shape}")
     metric = np.divide(metric, max(abs(metric).max(), 1e-300))
-    if abs(metric - metric.T).max() > 1e-9 or np.linalg.eigvalsh(metric)[0] < -1e-9 or not metric.any():  # pyright: ignore[reportAttributeAccessIssue]
+    if abs(metric - metric.T).max() > 1e-9 or np.linalg.eigvalsh(metric)[0] < -1e-9 or not metric.any():
         raise ValueError("metric must be symmetric and positive semi-definite, and not zero")
     tell, effort = reporter(progress), positive("effort", number("effort", effort))
     settings = Settings.of(optimizer, effort, seed, lambda stage, done, _: tell(stage, done))
-    sky = Ellipsoid.of(metric)  # pyright: ignore[reportArgumentType]
+    sky = Ellipsoid.of(metric)
     return sky.angles(_for_size(sky, whole("size", size, 1), "optimized", None, None, False, settings))
 
 

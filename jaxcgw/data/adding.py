@@ -124,7 +124,7 @@ def signal_in_sfts(
             part = bins[rows, column : column + _BINS_A_CALL]
             part[...] = found.bins[: len(part), : part.shape[1]]
             ranges[:, rows] = np.array(found[1:])[:, : len(part)]
-    return Injection(bins, *ranges)  # pyright: ignore[reportArgumentType]
+    return Injection(bins, *ranges)
 
 
 def warn_if_outside(

@@ -164,12 +164,12 @@ def _known_times(network: Sequence[Observation], sizes: tuple) -> tuple[list[Sca
 
 
 def _key(seed: int | AnyArray) -> PRNGKeyArray:
-    if isinstance(seed, jax.Array) and jnp.issubdtype(seed.dtype, jax.dtypes.prng_key):  # pyright: ignore[reportPrivateImportUsage]
+    if isinstance(seed, jax.Array) and jnp.issubdtype(seed.dtype, jax.dtypes.prng_key):
         if seed.ndim:
             raise ValueError(f"seed holds a batch of keys of shape {seed.shape}; map over it with jax.vmap")
         return seed
     if isinstance(seed, AnyArray) and seed.shape == (2,) and seed.dtype == np.uint32:
-        return jax.random.wrap_key_data(jnp.asarray(seed))  # pyright: ignore[reportArgumentType]
+        return jax.random.wrap_key_data(jnp.asarray(seed))
     if array_module(seed) is np:
         return jax.random.key(np.uint64(whole("seed", seed)))
     if jnp.ndim(seed) or not jnp.issubdtype(jnp.result_type(seed), jnp.integer):

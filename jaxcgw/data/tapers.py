@@ -79,7 +79,7 @@ def _neighbour_correlation(sfts: SFTs) -> tuple[float, float]:
     if (known := concrete(sfts.bins)) is None:
         return 0.0, math.inf
     bins = np.asarray(known[:: 1 + min(known.size // _MOST_BINS, len(known) // 32)], complex)
-    products, powers = np.real(bins[:, 1:] * bins[:, :-1].conj()), np.abs(bins) ** 2  # pyright: ignore[reportAttributeAccessIssue]
+    products, powers = np.real(bins[:, 1:] * bins[:, :-1].conj()), np.abs(bins) ** 2
     power = (powers[:, 1:] + powers[:, :-1]).sum(axis=1) / 2
     if not power.any():
         return 0.0, math.inf

@@ -55,7 +55,7 @@ def averaged(wave: Wave, middle: Float[Array, "*intervals"], length: Real, order
 
     cycles, rate = jax.jvp(lambda u: jnp.asarray(wave.added_cycles(u)), (u,), (jnp.ones_like(u),))
     amplitude = wave.scale(u) * jnp.ones_like(u)
-    power = mean(amplitude**2)  # pyright: ignore[reportArgumentType]
+    power = mean(amplitude**2)
     frequency = mean(amplitude**2 * rate) / jnp.where(power > 0, power, 1.0)
     steady = frequency[None, None] * x if order > 1 else lax.full_like(x, 0)
-    return Averaged(mean(amplitude * phasor(cycles - steady)), frequency, power)  # pyright: ignore[reportArgumentType]
+    return Averaged(mean(amplitude * phasor(cycles - steady)), frequency, power)

@@ -117,7 +117,7 @@ def resample(
 
         def add_detector(sums: tuple, series: Series) -> tuple[tuple, None]:
             here = wave.replace(obs=data.obs.replace(site=series.site, arms=series.arms))
-            terms = _follow(template, here, series, data.carrier, nodes, layout.block, reach, means)  # pyright: ignore[reportArgumentType]
+            terms = _follow(template, here, series, data.carrier, nodes, layout.block, reach, means)
             return added(sums, terms), None
 
         sums, misses = lax.scan(add_detector, (nothing, 0), network)[0]
@@ -147,9 +147,9 @@ def _follow(
     t, lag, pace, state = _arrivals(wave, nodes)
     gap, fraction = nodes[1] - nodes[0], np.arange(block)[None] / block
 
-    position = hermite((t - series.begin) * series.density, series.density * gap * pace, fraction)  # pyright: ignore[reportArgumentType]
+    position = hermite((t - series.begin) * series.density, series.density * gap * pace, fraction)
     real, imaginary = spline_value(series.knots, once(jnp.clip(position, 0, len(series.knots) - 4)))
-    z = turned_back(real, imaginary, hermite(carrier * lag, carrier * gap * (1 - pace), fraction))  # pyright: ignore[reportArgumentType]
+    z = turned_back(real, imaginary, hermite(carrier * lag, carrier * gap * (1 - pace), fraction))
     a, b = once([pace * pattern for pattern in beam(template, wave.obs, state)])
     fa, fb = (scaled(x[:-1, None] + jnp.diff(x)[:, None] * fraction, z) for x in (a, b))
 

@@ -48,7 +48,7 @@ def row_power(
     t = data.begin + data.gap * jnp.arange(layout.blocks + 1)
     at_middle = t[middle] + wave.lag(t[middle], jax.tree.map(lambda x: x[middle], data.tracks[0].places[0]))
     clock = at_middle + spacing * layout.block * (jnp.arange(layout.blocks + 1) - middle)
-    followed = [_follow(wave, axes, data, track, t, clock, layout.block) for track in data.tracks]  # pyright: ignore[reportArgumentType]
+    followed = [_follow(wave, axes, data, track, t, clock, layout.block) for track in data.tracks]
     strains, patterns, grams = zip(*followed, strict=True)
 
     def transformed(blend: Array, chosen: list[int]) -> Array:

@@ -126,7 +126,7 @@ def fstat_band(
     prepared, coherence_time = in_segments(as_prepared(data), coherence_time, segments)
     if not isinstance(grid, FrequencyGrid):
         raise ValueError(f"grid must be a FrequencyGrid(start, step, size), got {type(grid).__name__}")
-    check_frequency("the grid", grid.start + grid.step * np.array([0, grid.size - 1]))  # pyright: ignore[reportArgumentType]
+    check_frequency("the grid", grid.start + grid.step * np.array([0, grid.size - 1]))
     if prepared._network.heterodyned:
         two_f = _demodulate_each(template, cuts_for(template, prepared, coherence_time), grid)
     else:

@@ -91,7 +91,7 @@ def _in_chunks(stream: Stream) -> tuple[AnyArray, Array]:
     values = weighed * stream.values[:, 0] / jnp.sqrt(jnp.where(weighed, stream.weights, 1.0))
     # The running median needs a signal to stand still, as it does in the samples that were given.
     assert stream.carrier is not None
-    return values, stationary_chunks(values * stream.carrier.conj(), stream.count)  # pyright: ignore[reportReturnType]
+    return values, stationary_chunks(values * stream.carrier.conj(), stream.count)
 
 
 def wave_at(wave: Wave, rows: Piece) -> tuple[Float[Array, " rows"], Float[Array, " rows"], Real]:
@@ -112,7 +112,7 @@ def project_samples(template: Source, samples: SampleRows) -> Projections:
     """Each chunk's projections for unit strain, at `psi = phi0 = 0`. NaN outside the samples' band."""
     template, rows = template.replace(psi=0.0, phi0=0.0), samples.rows
     cycles, frequency, envelope = wave_at(Wave.of(template, samples.obs, samples.first), rows)
-    real = nan_unless((frequency >= rows.low) & (frequency <= rows.high), jnp.real(samples.values))  # pyright: ignore[reportAttributeAccessIssue]
+    real = nan_unless((frequency >= rows.low) & (frequency <= rows.high), jnp.real(samples.values))
     z = turned_back(real, jnp.imag(samples.values), cycles)
     patterns = contract(polarisation_axes(template, samples.obs), rows.arms)
     a, b = once([samples.response * envelope * pattern for pattern in patterns])

@@ -119,7 +119,7 @@ def modulation_fields(source: Source) -> dict[str, Field]:
     own = [
         Field(index, field.name)
         for index, term in enumerate(source.modulations)
-        for field in dataclasses.fields(term)  # pyright: ignore[reportArgumentType]
+        for field in dataclasses.fields(term)
     ]
     timed = {name: Field(TIMING, name) for name in timing_names(source.timing, source.binary)}
     scalars = [field for field in own if isinstance(field.of(source), _NUMBER)]

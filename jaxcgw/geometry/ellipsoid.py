@@ -44,7 +44,7 @@ class Ellipsoid:
         cls,
         metric: np.ndarray,
         region: Region = None,
-        velocity: ArrayLike = (0.0, 0.0, 0.0),  # pyright: ignore[reportArgumentType]
+        velocity: ArrayLike = (0.0, 0.0, 0.0),
         sun: Sun | None = None,
     ) -> Self:
         """The ellipsoid of a symmetric, positive semi-definite 3x3 metric."""
@@ -89,7 +89,7 @@ class Ellipsoid:
 
     def contains(self, units: np.ndarray, slack: Real = 1e-15) -> np.ndarray:
         """Whether units are in the patch, once each of its planes has been moved out by `slack`."""
-        return self.patch.admits(units @ self.planes[:, :3].T + slack >= self.planes[:, 3])  # pyright: ignore[reportReturnType]
+        return self.patch.admits(units @ self.planes[:, :3].T + slack >= self.planes[:, 3])
 
     def support(self, gradient: np.ndarray) -> float:
         """The greatest scalar product of a vector with a unit of the patch."""
@@ -107,11 +107,11 @@ class Ellipsoid:
         """Isotropic units in the patch."""
         return self.from_directions(self.patch.equal_area(*rng.random((2, size))))
 
-    def spiral(self, size: int, shift: tuple[float, float] | np.ndarray = (0.5, 0.0)) -> np.ndarray:  # pyright: ignore[reportArgumentType]
+    def spiral(self, size: int, shift: tuple[float, float] | np.ndarray = (0.5, 0.0)) -> np.ndarray:
         """Isotropic units in the patch, evenly spread along a golden-ratio spiral."""
         index = np.arange(size)
-        turns = (index * (math.sqrt(5) - 1) / 2 + shift[1]) % 1  # pyright: ignore[reportIndexIssue]
-        return self.from_directions(self.patch.equal_area((index + shift[0]) / size, turns))  # pyright: ignore[reportIndexIssue]
+        turns = (index * (math.sqrt(5) - 1) / 2 + shift[1]) % 1
+        return self.from_directions(self.patch.equal_area((index + shift[0]) / size, turns))
 
     def border(self, spacing: float) -> tuple[np.ndarray, float]:
         """Units along the patch's sides, and a distance within which every point of the sides has one."""

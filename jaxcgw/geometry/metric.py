@@ -276,6 +276,6 @@ def _simple_lag(source: Source, orbit: Elements | None, nodes: Nodes) -> Real:
     """
     lag = dot(direction(source.theta, source.phi), nodes.place.position)
     if orbit is None:
-        return lag  # pyright: ignore[reportReturnType]
+        return lag
     cos, sin = cos_sin(orbit.longitude + ((nodes.obs.epoch - orbit.epoch) + nodes.t) / orbit.period)
-    return lag - orbit.asini * sin * (1 + orbit.kappa * cos + orbit.eta * sin)  # pyright: ignore[reportReturnType]
+    return lag - orbit.asini * sin * (1 + orbit.kappa * cos + orbit.eta * sin)

@@ -80,14 +80,14 @@ class Patch(NamedTuple):
     def admits(self, within: np.ndarray) -> np.ndarray:
         """Whether points are in the patch, given whether they are on the inner side of each of `planes`."""
         if not math.pi < self.width < _TURN:
-            return np.asarray(within.all(axis=-1))  # pyright: ignore[reportReturnType]
+            return np.asarray(within.all(axis=-1))
         # A wedge of over half a turn is the union of its two half-spaces, not their intersection.
-        return np.asarray(within[..., :-2].all(axis=-1) & within[..., -2:].any(axis=-1))  # pyright: ignore[reportReturnType]
+        return np.asarray(within[..., :-2].all(axis=-1) & within[..., -2:].any(axis=-1))
 
     def holds(self, directions: np.ndarray) -> np.ndarray:
         """Whether ecliptic unit vectors are in the patch."""
         planes = self.planes()
-        return self.admits(directions @ planes[:, :3].T >= planes[:, 3])  # pyright: ignore[reportReturnType]
+        return self.admits(directions @ planes[:, :3].T >= planes[:, 3])
 
 
 @dataclass(frozen=True)
@@ -182,7 +182,7 @@ def patch_of(region: Region) -> Patch:
         return Patch()
     if isinstance(region, SkyDisc):
         theta, phi, quarter = region.theta, region.phi, math.pi / 2
-        frame = unit_vectors([theta + quarter, quarter, theta], [phi, phi + quarter, phi])  # pyright: ignore[reportArgumentType]
+        frame = unit_vectors([theta + quarter, quarter, theta], [phi, phi + quarter, phi])
         return Patch(frame, bottom=region.radius)
     if isinstance(region, SkyBox):
         width = region.phi_max - region.phi_min

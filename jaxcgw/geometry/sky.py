@@ -40,7 +40,7 @@ def sky_of(obs: Network, f0: float, maximize: SkyMaximize, region: Region) -> El
         raise ValueError("a bank's detectors must all use the ephemeris, or all use circular motion")
     metric = np.asarray(sky_metric(network, f0, maximize=maximize))
 
-    spans = [np.asarray(part.span) + (part.epoch - network[0].epoch) for part in network]  # pyright: ignore[reportArgumentType, reportCallIssue]
+    spans = [np.asarray(part.span) + (part.epoch - network[0].epoch) for part in network]
     first, last = min(0.0, np.min(spans)) if maximize == "none" else np.min(spans), np.max(spans)
     velocity, spread, from_sun = jax.device_get(_motion(network))
 

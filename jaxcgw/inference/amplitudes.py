@@ -123,7 +123,7 @@ def integrate(sums: Sums, h0_max: float, runs: int, draws: int, rng: np.random.G
     shares = 0.99 * shares / shares.sum() + 0.01 / shares.size
     ends, results = np.cumsum(shares), []
     for _ in range(runs):
-        uniform = qmc.Sobol(4, rng=rng).random(_GRIDS_A_RUN * _GRID**2)  # pyright: ignore[reportCallIssue]
+        uniform = qmc.Sobol(4, rng=rng).random(_GRIDS_A_RUN * _GRID**2)
         cell = np.searchsorted(ends[:-1], uniform[:, 0])
         uniform[:, 0] = (ends[cell] - uniform[:, 0]) / shares[cell]
         uniform[:, :2] = corner + sides * (np.column_stack(np.divmod(cell, _GRID)) + uniform[:, :2]) / _GRID

@@ -30,7 +30,7 @@ def diagnose(chains: Float[np.ndarray, "runs draws"]) -> tuple[float, float]:
 def _figures(scores: Array) -> tuple[Array, Array]:
     from blackjax.diagnostics import effective_sample_size, potential_scale_reduction
 
-    return effective_sample_size(scores), potential_scale_reduction(scores)  # pyright: ignore[reportReturnType]
+    return effective_sample_size(scores), potential_scale_reduction(scores)
 
 
 def warn_if_poor(fit: Posterior) -> None:

@@ -121,7 +121,7 @@ class Posterior:
             # Enough digits to tell the ends of the interval apart.
             digits = 3 + int(np.log10(np.clip(abs(median) / max(high - low, 1e-300), 1, 1e14)))
             figures = (f"{self.effective_samples[name]:.0f}", f"{self.r_hat[name]:.3f}")
-            rows.append((name, *(f"{value:#.{digits}g}" for value in (median, low, high)), *figures))  # pyright: ignore[reportArgumentType]
+            rows.append((name, *(f"{value:#.{digits}g}" for value in (median, low, high)), *figures))
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         table = "\n".join("  ".join(map(str.rjust, row, widths)) for row in rows)
         return (

@@ -44,7 +44,7 @@ def model_of(prior: Prior, data: Prepared, h0_max: float) -> Model:
     centre = prior.source(np.full(prior.dimensions, 0.5))
     # The received frequency is nearly linear in every parameter but the angles, so the corners bound it.
     corners = np.array(list(itertools.product((0.0, 1.0), repeat=prior.dimensions)))
-    inner = qmc.Sobol(prior.dimensions, rng=0).random(_EDGE_POINTS)  # pyright: ignore[reportCallIssue]
+    inner = qmc.Sobol(prior.dimensions, rng=0).random(_EDGE_POINTS)
     low, high, detuning, excess = math.inf, -math.inf, 0.0, 0.0
     middle, rows = np.asarray(frequency_track(centre, data._pieces)), jax.device_get(data._pieces.rows)
     for position in (*corners, *inner):
@@ -96,7 +96,7 @@ def survey(
             "so a peak far from the source may be missed; narrow the space about the result of follow_up",
             stacklevel=5,
         )
-    trials = qmc.Sobol(size + 2, rng=rng).random(min(wanted, MOST_POINTS))  # pyright: ignore[reportCallIssue]
+    trials = qmc.Sobol(size + 2, rng=rng).random(min(wanted, MOST_POINTS))
     trials = trials[: len(trials) // PARTICLES * PARTICLES]
     scores = []
     for batch in trials.reshape(-1, PARTICLES, size + 2):

@@ -42,7 +42,7 @@ def describe_candidates(candidates: Candidates) -> dict[str, Any]:
         "certified_ff": candidates.certified_ff,
         "degrees_of_freedom": candidates.degrees_of_freedom,
         "binary": orbit and vars(orbit).copy(),
-        "searched": searched and searched._replace(trials=searched.trials.volumes)._asdict(),  # pyright: ignore[reportArgumentType]
+        "searched": searched and searched._replace(trials=searched.trials.volumes)._asdict(),
         "jobs": [_described_job(job) for job in candidates._jobs],
         "candidates": [_row(rank, candidate, whole) for rank, candidate in enumerate(candidates, 1)],
     }

@@ -54,6 +54,6 @@ def _describe_source(source: Source) -> dict[str, Any]:
         **{name: float(getattr(source, name)) for name in ("f0", "ra", "dec", "theta", "phi")},
         "spindown": list(source.spindown),
         "ref_time": source.ref_time,
-        "binary": source.binary and dataclasses.asdict(source.binary),  # pyright: ignore[reportArgumentType]
+        "binary": source.binary and dataclasses.asdict(source.binary),
         "modulations": [{"kind": type(term).__name__, **vars(term)} for term in source.modulations],
     }

@@ -72,7 +72,7 @@ def read_heterodyned(
         raise ValueError('paths must name each file\'s detector, as in {"H1": path}, got {}')
     found: dict[str, list[tuple[Path, Heterodyned]]] = {}
     for detector, files in paths.items() if isinstance(paths, Mapping) else [(None, paths)]:
-        name = None if detector is None else detector_name(detector)  # pyright: ignore[reportArgumentType]
+        name = None if detector is None else detector_name(detector)
         if not isinstance(name, OwnSite | None):
             one_of("each detector in paths", name, DETECTORS)
         for path in find_files(files, "heterodyned", ENDINGS):

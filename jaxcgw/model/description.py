@@ -35,7 +35,7 @@ def _described(also: Sequence[type], value: Any) -> object:
         return np.asarray(value).tolist()
     if not isinstance(value, (Source, Binary, TimingModel, Modulation, *also)):
         raise ValueError(f"a file cannot hold a modulation's field of the type {type(value).__name__}")
-    fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}  # pyright: ignore[reportArgumentType]
+    fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
     cls = Source if isinstance(value, Source) else type(value)
     if cls is Source and fields["timing"] is None:  # as earlier releases wrote it
         del fields["timing"]

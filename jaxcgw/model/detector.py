@@ -136,7 +136,7 @@ def detector_at(site: Float[AnyArray, "3"], arms: Float[AnyArray, "2 3"]) -> Det
         longitude,
         *np.arctan2(east, north),
         elevation,  # pyright: ignore[reportCallIssue]
-        *np.arctan2(up, np.hypot(east, north)),  # pyright: ignore[reportCallIssue]
+        *np.arctan2(up, np.hypot(east, north)),
     )
 
 

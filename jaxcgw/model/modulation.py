@@ -40,7 +40,7 @@ class Modulation(Pytree):
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
-        if taken := [field.name for field in dataclasses.fields(cls) if field.name in _METHODS]:  # pyright: ignore[reportArgumentType]
+        if taken := [field.name for field in dataclasses.fields(cls) if field.name in _METHODS]:
             raise ValueError(f"{cls.__name__}'s field {taken[0]!r} hides the method of that name; rename it")
         if plain := [name for name in _METHODS if not callable(getattr(cls, name))]:
             raise ValueError(f"{cls.__name__}.{plain[0]} must be a method, not a value or a property")

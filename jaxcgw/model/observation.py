@@ -306,7 +306,7 @@ def detectors(obs: Network) -> tuple[Observation, ...]:
     parts = tuple(obs) if isinstance(obs, tuple | list) else (obs,)
     if not parts:
         raise ValueError("obs must hold at least one Observation")
-    return tuple(one_detector(part) for part in parts)  # pyright: ignore[reportArgumentType]
+    return tuple(one_detector(part) for part in parts)
 
 
 def noise_weights(network: Sequence[Observation]) -> list[Array]:

@@ -259,7 +259,7 @@ def components(signal: Signal, name: str = "source") -> tuple[Source, ...]:
     parts = tuple(signal) if isinstance(signal, tuple | list) else (signal,)
     if not parts:
         raise ValueError(f"{name} must hold at least one Source")
-    return tuple(single(part, name) for part in parts)  # pyright: ignore[reportArgumentType]
+    return tuple(single(part, name) for part in parts)
 
 
 def check_bound(source: Source, f_max: float | None) -> Source:

@@ -92,7 +92,7 @@ class TimingModel(Pytree):
 
 def timing_names(timing: TimingModel | None, binary: object) -> list[str]:
     """The fields that are parameters of a source with this timing model and this orbit, if any."""
-    names = [field.name for field in dataclasses.fields(TimingModel)][:-1] if binary else _ASTROMETRY  # pyright: ignore[reportArgumentType]
+    names = [field.name for field in dataclasses.fields(TimingModel)][:-1] if binary else _ASTROMETRY
     return [name for name in names if timing and not name.endswith("epoch")]
 
 

@@ -43,7 +43,7 @@ def _kaiser_sinc(reach: int) -> np.ndarray:
         return np.sinc(u) * np.i0(_KAISER_SHAPE * np.sqrt(1 - (u / reach) ** 2)) / np.i0(_KAISER_SHAPE)
 
     x = chebyshev.chebpts1(12)
-    values = kernel(x[:, None], np.arange(-reach, reach)[None])  # pyright: ignore[reportArgumentType]
+    values = kernel(x[:, None], np.arange(-reach, reach)[None])
     change = [np.pad(chebyshev.cheb2poly([0] * n + [1]), (0, 11 - n)) for n in range(12)]
     return np.transpose(change) @ chebyshev.chebfit(x, values, 11)
 

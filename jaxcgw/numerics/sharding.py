@@ -73,7 +73,7 @@ def in_order(work: Callable[[int], _Result], items: range, mesh: Mesh | None) ->
     if threads <= 1 or mesh is not None or not on_cpu() or transforming():
         yield from map(work, items)
         return
-    x64 = jax.enable_x64.value  # pyright: ignore[reportAttributeAccessIssue]
+    x64 = jax.enable_x64.value
 
     def threaded(item: int) -> _Result:
         with jax.enable_x64(x64):  # the caller may have set it for its own thread alone

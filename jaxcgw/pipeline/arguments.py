@@ -78,7 +78,7 @@ def _checked_band(f_min: float | None, f_max: float | None) -> tuple[float, floa
     low, high = (check_frequency(name, number(name, f)) for name, f in (("f_min", f_min), ("f_max", f_max)))
     if high <= low:
         raise ValueError(f"f_max must be above f_min, got {low:.10g} to {high:.10g}")
-    return float(low), float(high)  # pyright: ignore[reportReturnType]
+    return float(low), float(high)
 
 
 def checked_ranges(

@@ -81,7 +81,7 @@ class Statistic(Pytree):
         """The network's 2F, and each detector's own."""
 
         def weighted(*weights: Array) -> Array:
-            usual, finer = (  # pyright: ignore[reportAssignmentType]
+            usual, finer = (
                 pieces.replace(rows=pieces.rows._replace(weight=weight))
                 for pieces, weight in zip((self.cuts.usual, self.cuts.finest()), weights, strict=True)
             )

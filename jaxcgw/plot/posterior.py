@@ -76,7 +76,7 @@ def corner(
     figure = new_figure(side, side)
     grid = figure.add_gridspec(len(names), len(names))
     for row, column in np.transpose(np.tril_indices(len(names))).tolist():
-        axes = figure.add_subplot(grid[row, column])  # pyright: ignore[reportArgumentType]
+        axes = figure.add_subplot(grid[row, column])
         if row == column:
             axes.hist(columns[row], _BINS, color="C0", alpha=0.6, histtype="stepfilled")
             for end in np.quantile(columns[row], [0.05, 0.95]):

@@ -34,7 +34,7 @@ _left_by_jobs = Counter[str]()
 
 def is_traced(value: Any) -> bool:
     """Whether a value is one of JAX's tracers."""
-    return isinstance(value, jax.core.Tracer)  # pyright: ignore[reportAttributeAccessIssue]
+    return isinstance(value, jax.core.Tracer)
 
 
 def known_value(value: Any) -> Any:
@@ -44,7 +44,7 @@ def known_value(value: Any) -> Any:
 
 def untraced() -> AbstractContextManager[Any]:
     """A context in which JAX computes at once, even within `jit`."""
-    return jax.core.eval_context()  # pyright: ignore[reportAttributeAccessIssue]
+    return jax.core.eval_context()
 
 
 def transforming() -> bool:
@@ -240,7 +240,7 @@ def _has_options(*options: tuple[str, Any]) -> bool:
     if not on_cpu():
         return False
     try:
-        jax.jit(lambda: ()).lower().compile(dict(options))  # pyright: ignore[reportArgumentType]
+        jax.jit(lambda: ()).lower().compile(dict(options))
     except (jax.errors.JaxRuntimeError, ValueError):
         return False
     return True

@@ -43,7 +43,7 @@ class Pytree:
     __dataclass_fields__: ClassVar[dict[str, dataclasses.Field[Any]]]
 
     def __init_subclass__(cls) -> None:
-        fields = dataclasses.fields(dataclasses.dataclass(frozen=True, eq=False)(cls))  # pyright: ignore[reportArgumentType]
+        fields = dataclasses.fields(dataclasses.dataclass(frozen=True, eq=False)(cls))
         fixed = [field.name for field in fields if field.metadata.get("static")]
         traced = [field.name for field in fields if field.name not in fixed]
 
@@ -71,7 +71,7 @@ class Pytree:
         Returns:
             The copy. The original is unchanged.
         """
-        return dataclasses.replace(self, **changes)  # pyright: ignore[reportArgumentType]
+        return dataclasses.replace(self, **changes)
 
     def _store(self, **values: Any) -> None:
         """Set fields from `__post_init__`, once they are checked and converted."""

@@ -31,7 +31,7 @@ def write_results(
     columns = {}
     for key, array in arrays.items():
         if np.iscomplexobj(array):
-            columns |= {f"{key}_re": np.real(array).ravel(), f"{key}_im": np.imag(array).ravel()}  # pyright: ignore[reportAttributeAccessIssue]
+            columns |= {f"{key}_re": np.real(array).ravel(), f"{key}_im": np.imag(array).ravel()}
         else:
             columns[key] = array.ravel()
     header = f"# jaxcgw {kind}, version {VERSION}: {description}\n{','.join(columns)}"

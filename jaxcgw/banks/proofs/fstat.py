@@ -156,8 +156,8 @@ class DepthBounds:
         def rows(found: Answer, solar: np.ndarray) -> np.ndarray:
             centre, anywhere = np.sqrt((found.weights[None] * solar**2).sum(axis=1))
             depth, bound = (
-                self._widened(found.top, centre),  # pyright: ignore[reportArgumentType]
-                self._widened(found.band + found.phase + found.beam, anywhere),  # pyright: ignore[reportArgumentType]
+                self._widened(found.top, centre),
+                self._widened(found.band + found.phase + found.beam, anywhere),
             )
             return np.stack([depth, bound, found.band - found.top, found.beam + anywhere - centre])
 

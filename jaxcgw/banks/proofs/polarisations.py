@@ -83,27 +83,27 @@ class Answer(NamedTuple):
 def bound_cells(terms: OverlapTerms, query: Query) -> Answer:
     """Bound the loss over each cell."""
     terms, query = jax.tree.map(jnp.asarray, (terms, query))
-    ours = [at_nodes(terms.tensor, one) for one in plane_at(query.direction, terms.gram)]  # pyright: ignore[reportArgumentType]
-    products = [at_nodes(terms.tensor, theirs) * one[:, None] for theirs in query.planes for one in ours]  # pyright: ignore[reportArgumentType]
+    ours = [at_nodes(terms.tensor, one) for one in plane_at(query.direction, terms.gram)]
+    products = [at_nodes(terms.tensor, theirs) * one[:, None] for theirs in query.planes for one in ours]
     powers = jnp.stack([terms.weights, terms.weights * terms.clock, terms.weights * terms.clock**2])
-    cycles = at_nodes(terms.phase / TAU, query.apart * query.high[None, None])  # pyright: ignore[reportArgumentType]
+    cycles = at_nodes(terms.phase / TAU, query.apart * query.high[None, None])
 
     # The weights may be anything, so they are chosen in single precision.
     rough = jax.tree.map(lambda part: part.astype(jnp.float32), (cycles, [], products, powers))
     weights, offsets, slack = _play(
         _forms(overlaps(*rough)),
-        *(one.astype(jnp.float32) for one in query[-2:]),  # pyright: ignore[reportArgumentType]
+        *(one.astype(jnp.float32) for one in query[-2:]),
     )
     weights = weights.astype(float) / weights.astype(float).sum(axis=0)[None]
     # Part of an offset answers the antenna pattern, and does not vanish with the frequency. So across the
     # band it shrinks only by the band's width, as a share of the highest frequency of all.
-    detuning = at_nodes(terms.clock[None] / TAU, offsets[None])  # pyright: ignore[reportArgumentType]
+    detuning = at_nodes(terms.clock[None] / TAU, offsets[None])
     cycles, fall = once((cycles - detuning, cycles - detuning * query.high[None, None]))
 
     def loss(scale: Array) -> Array:
         moments = overlaps(cycles - fall * (1 - scale)[None, None], [], products, powers[:1])
         share = total((_linear(total(total(_polarised(moments)[0] ** 2))) * weights[None]).swapaxes(0, 1))
-        return jnp.sqrt(jnp.maximum(1 - share[0] + _highest(-share[1:], query.cap), 0))  # pyright: ignore[reportArgumentType]
+        return jnp.sqrt(jnp.maximum(1 - share[0] + _highest(-share[1:], query.cap), 0))
 
     ratio = query.low / query.high
     top, bottom = lax.map(loss, jnp.stack([jnp.ones_like(ratio), ratio]))
@@ -129,13 +129,13 @@ def _phase_across(terms: OverlapTerms, query: Query, squares: list[Array]) -> Ar
     is a seminorm of the change in the unit, so it is greatest at a corner, but for the bulge.
     """
     steps = query.corners * query.high[None, None]
-    x, bulge = at_nodes(terms.phase, steps), query.bulge * query.high[None]  # pyright: ignore[reportArgumentType]
+    x, bulge = at_nodes(terms.phase, steps), query.bulge * query.high[None]
     (aa, ab, bb), second = (
         [jnp.tensordot(terms.weights, f * one[:, None], 1) for one in squares] for f in (x, x * x)
     )
     outside = second[0] - aa * aa - ab * ab, second[1] - ab * (aa + bb), second[2] - ab * ab - bb * bb
     bulging = total(bulge * jnp.sqrt((terms.phase**2 * terms.weights[None]) @ (squares[0] + squares[2])))
-    whole, first = (_norm((form[0], form[1], form[2])).max(axis=0) + bulging for form in (second, outside))  # pyright: ignore[reportArgumentType]
+    whole, first = (_norm((form[0], form[1], form[2])).max(axis=0) + bulging for form in (second, outside))
     greatest = abs(x).max(axis=(0, 1)) + abs(terms.phase).max(axis=1) @ bulge
     return jnp.minimum(whole, first + greatest * whole / 2)
 
@@ -213,7 +213,7 @@ def _highest(slope: Float[Array, "3 cells"], cap: Float[AnyArray, "4 cells"]) ->
     return jnp.where(up >= height * jnp.sqrt(square), jnp.sqrt(square), at_rim)
 
 
-def _within(p: Float[Array, "3 cells"], cap: Float[Array, "4 cells"]) -> Float[Array, "3 cells"]:
+def _within(p: Float[Array, "3 cells"], cap: Float[AnyArray, "4 cells"]) -> Float[Array, "3 cells"]:
     """The nearest point of the cap's convex hull."""
     axis, height, up = cap[:3], cap[3], total(p * cap[:3])
     shrink, across = 1 / jnp.maximum(jnp.sqrt(total(p**2)), 1), p - axis * up[None]

@@ -85,7 +85,7 @@ def batches(data: Streams, plan: GridPlan, toplist: Toplist, mesh: Mesh | None) 
     for part in range(toplist.done // plan.rows, plan.slices):
         # Every size is rounded, so that the searches of neighbouring bands share their compiled code.
         grid = FrequencyGrid(plan.grid.start + part * size * step, step, plan.cell * rounded_size(cells))
-        low = plan.space.received(data, float(grid.start), float(grid.start))[0]  # pyright: ignore[reportArgumentType]
+        low = plan.space.received(data, float(grid.start), float(grid.start))[0]
         band = narrow_band(data, plan.space.coherence_time, low, width)
         layout = choose_layout(plan.templates(np.zeros((), int), 0), grid, band.width, band.window, True)
         # A run is some spin-downs of one direction, which share a resampling. Each direction has `runs`.
@@ -143,7 +143,7 @@ def _loudest(
             return jnp.max(cells, axis=1), jnp.argmax(cells, axis=1), held
 
         def of_run(run: Source) -> _Found:
-            return jax.vmap(one, (None, 0))(jax.tree.map(lambda leaf: leaf[0], run), run.spindown[0])  # pyright: ignore[reportArgumentType]
+            return jax.vmap(one, (None, 0))(jax.tree.map(lambda leaf: leaf[0], run), run.spindown[0])
 
         def skipped(runs: Source) -> _Found:
             shape = (*jnp.shape(runs.f0), grid.size // cell)

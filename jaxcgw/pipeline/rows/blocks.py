@@ -217,7 +217,7 @@ def _rates(rows: Source) -> Float[np.ndarray, "rows orders"]:
 
 
 def _columns(strip: Strip, rows: np.ndarray) -> Columns:
-    return Columns(*(part.astype(np.int32) for part in (rows, strip.first[rows], strip.end[rows])))  # pyright: ignore[reportArgumentType]
+    return Columns(*(part.astype(np.int32) for part in (rows, strip.first[rows], strip.end[rows])))
 
 
 def _distinct(serving: Int[np.ndarray, "rows segments"]) -> int:

@@ -155,7 +155,7 @@ class Chunks(NamedTuple):
     A coarse row is `width` columns long, and is held `copies` times, each a part of a step above the last.
     """
 
-    number: int  # pyright: ignore[reportIncompatibleMethodOverride]
+    number: int
     size: int
     width: int
     copies: int

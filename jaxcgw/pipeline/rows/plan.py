@@ -67,7 +67,7 @@ def tiling_for(
     if len(lattice) > MAX_TEMPLATES or _LOW_SAVING * seconds < _LOW_SECONDS + _STACK_SECONDS * stacks:
         return lattice, False
     effort = 1.0 if seconds > _WORTH_OPTIMISING else _LOW_EFFORT
-    return place(effort=effort, progress=lambda stage, done: tell("placing", done) and None), True  # pyright: ignore[reportArgumentType]
+    return place(effort=effort, progress=lambda stage, done: tell("placing", done) and None), True
 
 
 def warn_if_coarse(data: Streams, tiling: Tiling) -> None:

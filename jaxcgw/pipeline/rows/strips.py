@@ -25,7 +25,7 @@ class Strip(NamedTuple):
     step: Float[np.ndarray, " rows"]
     first: Int[np.ndarray, " rows"]
     end: Int[np.ndarray, " rows"]
-    origin: Int[np.ndarray, " rows"]  # pyright: ignore[reportIncompatibleMethodOverride]
+    origin: Int[np.ndarray, " rows"]
 
     def take(self, rows: np.ndarray | slice) -> "Strip":
         """Some of the rows."""
