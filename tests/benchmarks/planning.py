@@ -2,8 +2,10 @@
 
 The cases are `all-sky`, `directed` and `uneven`. Each is planned, and then searched in a new process with no
 compilation cache. Injections then give the h0 at which 90% of signals have a false alarm under 1%.
+`CASE=BUDGET=rivals` does the same for the two deepest set-ups of a hand-made grid.
 """
 
+import itertools
 import subprocess
 import sys
 import tempfile
@@ -77,21 +79,39 @@ def paper():
             print(f"planned in {time.process_time() - began:.0f} s")
 
 
+def rivals(plan, days):
+    """Each number of segments' deepest set-up that costs no more than the plan, deepest first."""
+    best = []
+    for count in (16, 24, 32, 48, 64, 96, 128):
+        grid = itertools.product((0.5, 0.75, 1), (0.1, 0.2, 0.4), (0.5, 0.8, 1.2), (1e4, 3e4, 1e5, 3e5, 1e6))
+        each = (
+            plan.replace(
+                span=span, coherence_time=span / count, mismatch=(within, summed), follow=int(follow)
+            )
+            for share, within, summed, follow in grid
+            for span in [share * days * DAY]
+        )
+        best += sorted((one for one in each if one.cost <= plan.cost), key=lambda one: one.h0)[:1]
+    return sorted(best, key=lambda one: one.h0)
+
+
 def main(jobs):
     for job in jobs:
         if job == "paper":
             paper()
             continue
-        name, budget = job.split("=")
+        name, budget, *rivalled = job.split("=")
         (space, data), began = case(name), time.process_time()
         plan = cgw.plan_search(space, data, float(budget))
-        print(f"{job}, planned in {time.process_time() - began:.0f} s:\n{plan}", flush=True)
-        with tempfile.TemporaryDirectory() as folder:
-            plan.save(path := f"{folder}/plan.npz")
-            code = f"from tests.benchmarks.planning import searched; searched({name!r}, {path!r})"
-            subprocess.run([sys.executable, "-c", code], check=True)
+        print(f"{job}, planned in {time.process_time() - began:.0f} s", flush=True)
+        for one in rivals(plan, 128 if name == "directed" else 64)[:2] if rivalled else [plan]:
+            print(one, flush=True)
+            with tempfile.TemporaryDirectory() as folder:
+                one.save(path := f"{folder}/plan.npz")
+                code = f"from tests.benchmarks.planning import searched; searched({name!r}, {path!r})"
+                subprocess.run([sys.executable, "-c", code], check=True)
 
 
 if __name__ == "__main__":
     usual = [f"{name}={budget}" for budget in (60, 600) for name in ("all-sky", "directed", "uneven")]
-    main(sys.argv[1:] or [*usual, "paper"])
+    main(sys.argv[1:] or [*usual, "all-sky=60=rivals", "paper"])

@@ -24,7 +24,7 @@ from tests.detection.lalsuite import de405
 from tests.io.lalsuite import run_program
 
 SIGNALS, FREE = 200, 100
-USUAL = ("all-sky,64,0.2,0.62", "all-sky,48,0.4,0.28", "all-sky,64,0.1,0.45")
+USUAL = ("all-sky,64,0.2,0.62", "all-sky,64,0.1,0.45", "directed,16,0.2,0.5", "uneven,64,0.1,0.4")
 FLAGS = {"f0": "freq", "fdot": "f1dot", "fddot": "f2dot"}
 
 
@@ -39,7 +39,7 @@ def weave(folder, space, data, days, count, within, summed):
 
     options = {FLAGS[name]: f"{low},{high}" for name, (low, high) in space.ranges.items()}
     options |= {"alpha": float(CAS_A.ra), "delta": float(CAS_A.dec)} if directed else {}
-    options |= {"coh-max-mismatch": within, "semi-max-mismatch": summed, "toplist-limit": 300_000}
+    options |= {"coh-max-mismatch": within, "semi-max-mismatch": summed, "toplist-limit": 1_500_000}
     options |= {"setup-file": setup, "output-file": folder / "out.fits", "sft-files": files}
     os.environ["LAL_FSTAT_FFT_PLAN_MODE"], began = "ESTIMATE", child_seconds()
     run_program("Weave", None, **options)
