@@ -15,6 +15,7 @@ from jaxcgw.banks.starts.a_star import AStar
 from jaxcgw.data.streams import LONGEST_PIECE
 from jaxcgw.numerics.noncentral import central_level, noncentral_below
 from jaxcgw.numerics.roots import falling_root
+from jaxcgw.pipeline.ladder.ascent import PATCHES
 from jaxcgw.pipeline.ladder.timing import LONGEST_SPAN, SPANS_A_SEGMENT
 from jaxcgw.pipeline.planning.costs import Costs
 from jaxcgw.pipeline.planning.tables import SpanTables
@@ -28,6 +29,8 @@ FINE_MEAN, COARSE_MEAN = 0.45, 0.42
 
 _REFINED = 30.0
 """About so many of a plain search's loudest templates are in the clusters that it refines."""
+_RUNG_MISMATCH = 2 * PATCHES[-1].spacing ** 2 / 3
+"""That of a rung's last children, which lie on two hexagonal lattices."""
 _CHILD = 0.14
 """What one child costs in one span, in units of a demodulation."""
 _ROWS_A_PIECE = 55.0
@@ -132,19 +135,28 @@ class SearchModel(NamedTuple):
     def missed(self, choice: Choice, power: Float[Array, " signals"]) -> Float[Array, " signals"]:
         """The chance that the search misses a signal with this squared SNR in all the data."""
         at = self._at(choice)
-        power, freedom = power * at.snr**2, 4 * at.effective
-        kept = kept_share(FINE_MEAN * choice.mismatch)
-        kept *= 1.0 if choice.follow is None else kept_share(COARSE_MEAN * choice.within)
-        chance = (_REFINED if choice.follow is None else choice.follow) / self.templates(choice)
-        level, axes = central_level(chance / (1 + 10 * chance), freedom), len(at.rows)
+        power, kept = power * at.snr**2, kept_share(FINE_MEAN * choice.mismatch)
+        chances = [noncentral_below(at.level, 4.0 + len(at.rows), power)]
+        if choice.follow is None:
+            chances.append(self._dropped(choice, _REFINED, kept * power))
+        else:
+            kept *= kept_share(COARSE_MEAN * choice.within)
+            # Noise falls away faster than templates multiply on later rungs, so the second is the risk.
+            longer = jnp.minimum(2 * choice.coherence_time, choice.span)
+            second = choice._replace(coherence_time=longer, mismatch=_RUNG_MISMATCH)
+            chances.append(self._dropped(choice, choice.follow, kept * power))
+            chances.append(self._dropped(second, choice.follow / 4, power))
+        # The statistics share the noise along the signal, so they often fail together.
+        return jnp.sqrt(1 - math.prod(1 - chance**2 for chance in chances) + 1e-15)
+
+    def _dropped(self, step: Choice, survivors: Real, power: Float[Array, " signals"]) -> Array:
+        """The chance that a signal which adds this power is not among so many survivors of a step."""
+        at, chance = self._at(step), survivors / self.templates(step)
+        freedom = 4 * at.effective
+        level = central_level(chance / (1 + 10 * chance), freedom)
         # Noise lifts a peak above the signal's own 2F, along each axis. Nearby templates catch half.
-        lift = axes * (1 + freedom / (2 * (level - freedom))) / 2
-        first, last = (
-            noncentral_below(level, freedom, kept * power + lift),
-            noncentral_below(at.level, 4.0 + axes, power),
-        )
-        # The two statistics share the noise along the signal, so they often fail together.
-        return jnp.sqrt(first**2 + last**2 - (first * last) ** 2 + 1e-30)
+        lift = len(at.rows) * (1 + freedom / (2 * (level - freedom))) / 2
+        return noncentral_below(level, freedom, power + lift)
 
     @jax.jit
     def h0(self, choice: Choice) -> Array:
