@@ -55,7 +55,11 @@ def test_no_hand_made_set_up_of_the_same_cost_is_deeper(plan):
     assert 280 < plan.cost <= 300
     assert plan.span / plan.coherence_time == pytest.approx(round(plan.span / plan.coherence_time))
     grid = itertools.product(
-        (4, 8), (2, 4, 8, 16, 32), (0.1, 0.2, 0.4, 0.7), (0.3, 0.5, 0.8, 1.2), np.geomspace(1e3, 1e7, 9)
+        (4, 6, 8),
+        (4, 8, 16, 32, 48, 64),
+        (0.1, 0.2, 0.4, 0.7),
+        (0.3, 0.5, 0.8, 1.2),
+        np.geomspace(1e3, 1e7, 9),
     )
     rivals = (
         plan.replace(span=d * DAY, coherence_time=d * DAY / n, mismatch=(c, m), follow=k)
