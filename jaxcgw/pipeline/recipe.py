@@ -29,6 +29,11 @@ class Recipe(NamedTuple):
     thresholds: tuple[float, ...] = ()
     weakest: float = 0.0
 
+    @property
+    def has_ladder(self) -> bool:
+        """Whether the first step's loudest templates climbed a ladder."""
+        return len(self.thresholds) > 1
+
 
 def all_lines(recipes: Iterable[Recipe]) -> dict[str, LineList]:
     """Every line that any of some searches removed."""

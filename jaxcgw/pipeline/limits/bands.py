@@ -144,11 +144,11 @@ class _Injector:
         self._found, self._data, self._rng, self._timings = found, data, rng, dict[tuple, Timing]()
 
     def _ladder(self, scope: Scope, recipe: Recipe) -> Ladder:
-        listed, climbed = recipe.segments, len(recipe.thresholds) > 1
-        key = recipe.coherence_time, None if listed is None else listed.tobytes(), climbed
+        listed = recipe.segments
+        key = recipe.coherence_time, None if listed is None else listed.tobytes(), recipe.has_ladder
         if key not in self._timings:
             data, length = in_segments(self._data, recipe.coherence_time if listed is None else None, listed)
-            self._timings = {key: Timing(data, length or math.inf, climbed)}
+            self._timings = {key: Timing(data, length or math.inf, recipe.has_ladder)}
         box, robust = scope.box(self._found[0].source), self._found[0].line_robust is not None
         return Ladder(self._timings[key], box, box.sources(box.corners), robust, 0, None)
 

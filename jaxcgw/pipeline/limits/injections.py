@@ -99,7 +99,7 @@ def recovered(
     rng: np.random.Generator,
 ) -> Bool[np.ndarray, " signals"]:
     """Whether each signal would give a candidate whose score is above `bar`."""
-    count = _NEAREST if len(recipe.thresholds) > 1 else _WIDEST
+    count = _NEAREST if recipe.has_ladder else _WIDEST
     points = _nearby(ladder, 0, signals.points, math.sqrt(recipe.mismatch[1]), count, rng)
     owners, points = np.arange(len(snr)).repeat(points.shape[1]), np.concatenate(points)
     blurred = signals.scaled(snr * math.sqrt(kept_share(COARSE_MEAN * recipe.mismatch[0])))

@@ -27,6 +27,7 @@ from jaxcgw.model.source import Source, singles
 from jaxcgw.pipeline.checkpoint import digest
 from jaxcgw.pipeline.first_step import FirstStep, Loud, Ranges
 from jaxcgw.pipeline.geometry import observed
+from jaxcgw.pipeline.maxima import Maxima
 from jaxcgw.pipeline.refinement import SEEDS
 from jaxcgw.pipeline.released import released_lattice
 from jaxcgw.pipeline.rows.bands import Reception
@@ -139,11 +140,16 @@ def first_step(
             mismatch,
             segment_weights(data, coherence_time) if follow and coherence_time else None,
         )
-        for chosen in (schedule, schedule.layered(searcher)):  # a checkpoint of release 0.2 has no layers
-            settings = _settings(tiling, band, chosen, mismatch, robust) + [follow] * bool(follow)
-            maxima = chosen.empty("" if checkpoint is None else digest(given, settings), follow)
-            if (stored := maxima.stored(checkpoint, request)) and str(stored["job"]) == maxima.job:
-                break
+
+        def empty(blocks: Schedule) -> Maxima:
+            settings = _settings(tiling, band, blocks, mismatch, robust) + [follow] * bool(follow)
+            return blocks.empty("" if checkpoint is None else digest(given, settings), follow)
+
+        maxima = empty(chosen := schedule.layered(searcher))
+        # A checkpoint of release 0.2 has no layers.
+        stored = chosen.layers > 1 and maxima.stored(checkpoint, request)
+        if stored and str(stored["job"]) == (whole := empty(schedule)).job:
+            chosen, maxima = schedule, whole
         path = maxima.usable(checkpoint, request) if optimised else checkpoint
         maxima = maxima.resumed(path, request)
         maxima.follow(chosen.run(searcher, maxima), chosen.total, path, tell)
