@@ -6,12 +6,13 @@ spin-downs are set to put it at the same spin coordinates, and the rows keep the
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from jaxcgw.banks.proofs.remainder import remainder
+from jaxcgw.banks.row_table import SubBands
 from jaxcgw.geometry.ellipsoid import Ellipsoid
 from jaxcgw.geometry.embedding import Embedding, Places, Terms
 from jaxcgw.geometry.exact_phase import Slopes, beyond_linear, slopes
@@ -27,41 +28,6 @@ _LEAST_HALF_WIDTH = 400.0
 _SAMPLES = 256
 _NOT_LINEAR = 1.5
 """A safety factor on a reach that rests on derivatives alone."""
-
-
-class SubBands(NamedTuple):
-    """Equal parts of the first spin coordinate, centred on zero.
-
-    The templates of a row are numbered by their `slot`. Each sub-band has one more slot at either end, so
-    that its own templates cover all of it.
-
-    Attributes:
-        period: The step along a row, in radians.
-        steps: How many steps a sub-band is wide: an even number.
-        number: How many there are.
-    """
-
-    period: float
-    steps: int
-    number: int
-
-    def holding(self, position: Float[np.ndarray, "*batch"]) -> Int[np.ndarray, "*batch"]:
-        """The sub-band of a first spin coordinate."""
-        index = np.floor(position / (self.period * self.steps) + self.number / 2)
-        return np.clip(index, 0, self.number - 1).astype(np.int64)
-
-    def middle(self, band: Int[np.ndarray, "*batch"]) -> Float[np.ndarray, "*batch"]:
-        """The first spin coordinate in the middle of a sub-band."""
-        return (band - (self.number - 1) / 2) * self.steps * self.period
-
-    def slot(self, step: Int[np.ndarray, "*batch"], band: Int[np.ndarray, "*batch"]) -> np.ndarray:
-        """The slot of the template that is `step` periods along its row, in the given sub-band."""
-        return step + self.number * self.steps // 2 + 1 + 2 * band
-
-    def unslot(self, slot: Int[np.ndarray, "*batch"]) -> tuple[np.ndarray, np.ndarray]:
-        """The inverse of `slot`."""
-        band = np.clip(slot // (self.steps + 2), 0, self.number - 1)
-        return slot - self.slot(np.zeros_like(band), band), band
 
 
 @dataclass(frozen=True, eq=False)

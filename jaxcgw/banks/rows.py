@@ -1,4 +1,4 @@
-"""Templates as rows along the frequency, found by index or by nearness without being held."""
+"""A tiling's rows: from the coordinates that they are placed in, and back to find the nearest template."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,9 +8,11 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxcgw.banks.extent import Extent, SubBands
+from jaxcgw.banks.extent import Extent
+from jaxcgw.banks.row_table import RowTable, SubBands, z_curve
 from jaxcgw.geometry.ellipsoid import lengths
-from jaxcgw.geometry.embedding import Embedding, Places, Terms
+from jaxcgw.geometry.embedding import Embedding, Places
+from jaxcgw.geometry.exact_phase import exactly
 from jaxcgw.geometry.linear_phase import shifted
 from jaxcgw.geometry.phases import phase_variance
 from jaxcgw.model.source import Source
@@ -76,66 +78,79 @@ class Stacks(NamedTuple):
         return self.rows * self.length.astype(float)
 
 
+class _Origins(NamedTuple):
+    """Where each stack's `origin` lies, what a row adds to its second spin coordinate, and a tree of them."""
+
+    place: Places
+    spins: Float[np.ndarray, "stacks orders"]
+    stride: Float[np.ndarray, " stacks"]
+    tree: Any
+
+
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """Templates in the order of their stack, their row and their frequency.
+    """A table of rows, and the space that they cover.
 
     Attributes:
+        linear: Whether distances are those of the linear phase. If not, `embedding` is made exact at need.
         enough: Among templates this near to a source, `nearest` counts the beam pattern's loss too.
     """
 
     embedding: Embedding
-    bands: SubBands
-    stacks: Stacks
+    table: RowTable
+    linear: bool
     enough: float = 0.0
 
+    @classmethod
+    def of(cls, embedding: Embedding, bands: SubBands, stacks: Stacks) -> Self:
+        """The rows of some stacks. A position is the first spin coordinate."""
+        terms, hertz = embedding.terms(stacks.place), bands.period / embedding.whitening[0, 0]
+        orders, rates = np.arange(embedding.orders)[None], np.tile(embedding.rates[0], (len(stacks.low), 1))
+        away = stacks.spins * (orders > 0) - embedding.spins(terms, rates, embedding.centre[0])
+        rates[:, : embedding.orders] += embedding.rate_steps(terms, away)
+        table = RowTable(
+            origin=embedding.sources(stacks.place, rates),
+            step=hertz / terms.scales[:, 0],
+            row_step=embedding.rate_steps(terms, stacks.stride[:, 1:2] * (orders == 1)),
+            band_step=embedding.rate_steps(terms, -bands.steps * hertz * terms.shear),
+            position=np.column_stack([stacks.spins[:, 0], stacks.stride[:, 0]]),
+            low=np.column_stack([stacks.low, stacks.stride[:, 2]]),
+            rows=stacks.rows,
+            length=stacks.length,
+            curve=z_curve(np.column_stack([stacks.place, stacks.spins[:, 2:]])),
+            received_step=float(hertz),
+            bands=bands,
+        )
+        return cls(embedding, table, embedding.nodes is None)
+
     def __len__(self) -> int:
-        return int(self._starts[-1])
+        return len(self.table)
+
+    def sources(self, index: Int[np.ndarray, " templates"]) -> Source:
+        """The numbered templates."""
+        return self.table[index]
 
     @cached_property
-    def _starts(self) -> Int[np.ndarray, " stacks+1"]:
-        return np.append(0, np.cumsum(self.stacks.rows * self.stacks.length))
+    def _exact(self) -> Embedding:
+        return self.embedding if self.linear or self.embedding.nodes is not None else exactly(self.embedding)
 
     @cached_property
     def _first_axis(self) -> int:
         """The first spin coordinate that is the same throughout each stack."""
-        return 2 if self.stacks.rows.max() > 1 else 1
+        return 2 if self.table.rows.max() > 1 else 1
 
     @cached_property
-    def _tree(self) -> Any:
+    def _origins(self) -> _Origins:
         from scipy.spatial import KDTree
 
-        across = self.embedding.terms(self.stacks.place).across
-        return KDTree(self._keys(self.stacks.spins, across), balanced_tree=False)
+        embedding, table, axis = self._exact, self.table, self._first_axis - 1
+        terms = embedding.terms(places := embedding.places(table.origin))
+        spins = embedding.spins(terms, embedding.rates_of(table.origin), embedding.centre[0])
+        stride = table.row_step[:, axis] * terms.scales[:, axis] * embedding.whitening[axis, axis]
+        return _Origins(places, spins, stride, KDTree(self._keys(spins, terms.across), balanced_tree=False))
 
     def _keys(self, spins: np.ndarray, across: np.ndarray) -> np.ndarray:
         return np.column_stack([np.zeros(len(spins)), spins[:, self._first_axis :], across])
-
-    def _row(self, stack: np.ndarray, row: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Some rows' offsets within a step, and the slots of their first templates."""
-        stacks, bands = self.stacks, self.bands
-        offset = (stacks.spins[stack, 0] + row * stacks.stride[stack, 0]) % bands.period
-        begin = np.ceil((stacks.low[stack] + row * stacks.stride[stack, 2] - offset) / bands.period)
-        return offset, bands.slot(
-            begin.astype(np.int64), bands.holding(offset + (begin - 0.5) * bands.period)
-        )
-
-    def _frequency(self, band: np.ndarray) -> np.ndarray:
-        return self.embedding.centre[0] + self.bands.middle(band) / self.embedding.whitening[0, 0]
-
-    def sources(self, index: Int[np.ndarray, " templates"]) -> Source:
-        """The numbered templates."""
-        stack = np.searchsorted(self._starts, index, side="right") - 1
-        row, along = np.divmod(index - self._starts[stack], self.stacks.length[stack])
-        offset, first = self._row(stack, row)
-        step, band = self.bands.unslot(first + along)
-        spins = self.stacks.spins[stack]
-        spins[:, 0] = offset + step * self.bands.period
-        spins[:, 1:2] += (row * self.stacks.stride[stack, 1])[:, None]
-        distinct, which = np.unique(stack, return_inverse=True)
-        terms = Terms(*(term[which] for term in self.embedding.terms(self.stacks.place[distinct])))
-        rates = self.embedding.rates_at(terms, spins, self._frequency(band))
-        return self.embedding.sources(self.stacks.place[stack], rates)
 
     def nearest(self, sources: Source) -> Int[np.ndarray, " sources"]:
         """For each of a flat batch of sources, the index of its best template."""
@@ -145,7 +160,7 @@ class Rows:
 
     def mismatches(self, sources: Source) -> Float[np.ndarray, " sources"]:
         """The phase variance at each source's nearest template: the exact one, or else the linear phase's."""
-        embedding, templates = self.embedding, self.sources(self.nearest(sources))
+        embedding, templates = self._exact, self.sources(self.nearest(sources))
         if embedding.nodes is not None:
             return phase_variance(sources, templates, embedding.nodes)
 
@@ -160,25 +175,22 @@ class Rows:
         return ((coordinates(sources) - coordinates(templates)) ** 2).sum(axis=1)
 
     def _nearest(self, sources: Source) -> Int[np.ndarray, " sources"]:
-        embedding = self.embedding
+        embedding, bands = self._exact, self.table.bands
         places = embedding.places(sources)
         terms = embedding.terms(places)
         spins = embedding.spins(terms, embedding.rates_of(sources), 0.0)
-        band = self.bands.holding(spins[:, 0])
-        spins += self._frequency(band)[:, None] * terms.shear
-        keys, index, todo = (
-            self._keys(spins, terms.across),
-            np.zeros(len(band), np.int64),
-            np.arange(len(band)),
-        )
-        count = _FIRST_CANDIDATES
+        band, count = bands.holding(spins[:, 0]), _FIRST_CANDIDATES
+        frequency = embedding.centre[0] + bands.from_middle(band) * bands.steps * self.table.received_step
+        spins += frequency[:, None] * terms.shear
+        keys, todo = self._keys(spins, terms.across), np.arange(len(band))
+        index = np.zeros(len(band), np.int64)
         while len(todo):
-            ranks, unsure = list(range(1, min(count, len(self.stacks.rows)) + 1)), [todo[:0]]
+            ranks, unsure = list(range(1, min(count, len(self.table.rows)) + 1)), [todo[:0]]
             for part in np.array_split(todo, min(len(todo), 1 + len(todo) * count // _PAIRS_AT_ONCE)):
-                distance, stack = self._tree.query(keys[part], ranks)
+                distance, stack = self._origins.tree.query(keys[part], ranks)
                 index[part], best = self._best(places[part], spins[part], band[part], stack, distance)
                 if count >= _FAR_CANDIDATES:
-                    best = np.minimum(best, 2 * self.bands.period)
+                    best = np.minimum(best, 2 * bands.period)
                 unsure.append(part[(distance[:, -1] < best) & (len(ranks) == count)])
             todo, count = np.concatenate(unsure), 4 * count
         return index
@@ -187,32 +199,29 @@ class Rows:
         self, places: Places, spins: np.ndarray, band: np.ndarray, stack: np.ndarray, distance: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Each source's best template among some stacks at these distances, and its least distance."""
-        stacks, bands, sky = self.stacks, self.bands, self.embedding.sky
+        table, bands, origins, sky = self.table, self.table.bands, self._origins, self.embedding.sky
         solar = chord = np.zeros(stack.shape)
-        units, others = places[:, None, :3], stacks.place[stack, :3]
+        units, others = places[:, None, :3], origins.place[stack, :3]
         if sky is not None:
             chord = lengths(units - others)
-        if sky is not None and sky.sun is not None and self.embedding.nodes is None:
+        if sky is not None and sky.sun is not None and self.linear:
             gap, other = (sky.sun.gap(sky.directions(one)) for one in (units, others))
             solar = sky.sun.error(gap, other, 1.001 * chord)
         row, square = np.zeros((1, *stack.shape), np.int64), distance**2
         if self._first_axis == 2:
-            ahead, stride = spins[:, 1:2] - stacks.spins[stack, 1], stacks.stride[stack, 1]
+            ahead, stride = spins[:, 1:2] - origins.spins[stack, 1], origins.stride[stack]
             below = np.floor(ahead / np.where(stride > 0, stride, 1.0))
-            row = np.clip(np.stack([below, below + 1]), 0, stacks.rows[stack] - 1).astype(np.int64)
+            row = np.clip(np.stack([below, below + 1]), 0, table.rows[stack] - 1).astype(np.int64)
             square = square + (ahead - row * stride) ** 2
-        offset, first = self._row(stack, row)
-        wanted = np.clip(np.rint((spins[:, :1] - offset) / bands.period), -(2.0**61), 2.0**61).astype(
-            np.int64
-        )
-        along = np.clip(bands.slot(wanted, band[:, None]) - first, 0, stacks.length[stack] - 1)
+        offset, first, number = table.row(stack, row)
+        ahead = spins[:, :1] - origins.spins[stack, 0] - offset
+        wanted = np.clip(np.rint(ahead / bands.period), -(2.0**61), 2.0**61).astype(np.int64)
+        along = np.clip(bands.slot(wanted, band[:, None]) - first, 0, table.length[stack] - 1)
         step, own_band = bands.unslot(first + along)
         # A template of another sub-band is not where its spin coordinates say, so it is the last resort.
-        square = (
-            square + (spins[:, :1] - offset - step * bands.period) ** 2 + 1e6 * (own_band != band[:, None])
-        )
+        square = square + (ahead - step * bands.period) ** 2 + 1e6 * (own_band != band[:, None])
         bound = np.concatenate(np.sqrt(square) + solar, axis=1)
-        index = np.concatenate(self._starts[stack] + row * stacks.length[stack] + along, axis=1)
+        index = np.concatenate(number + along, axis=1)
         # The beam pattern loses about the squared chord, which is at most 4.
         loss = bound**2 + np.where(bound <= self.enough, np.tile(chord**2, len(row)), 4.0)
         return index[np.arange(len(bound)), loss.argmin(axis=1)], bound.min(axis=1)

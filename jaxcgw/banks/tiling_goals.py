@@ -91,7 +91,7 @@ class Problem(NamedTuple):
                 "mismatch, or only count it, with `jaxcgw tile --count`"
             )
         whole = lattice(self.extent, layout)
-        return Rows(embedding, whole.bands, whole.stacks)
+        return Rows.of(embedding, whole.bands, whole.stacks)
 
     def lattice_within(self, mismatch: float) -> tuple[RowLayout, Result]:
         """The lattice whose worst mismatch is at most this."""

@@ -111,7 +111,7 @@ def run(args: Namespace) -> Report:
         data |= _write(args, tiling, line, progress)
     held = rows_in(tiling)
     mean = float(held.mismatches(held.embedding.random(np.random.default_rng(0), _SOURCES)).mean())
-    rows, unit = int(held.stacks.rows.sum()), 10.0 ** (math.floor(math.log10(tiling.mismatch)) - 3)
+    rows, unit = int(held.table.rows.sum()), 10.0 ** (math.floor(math.log10(tiling.mismatch)) - 3)
     worst = math.ceil(tiling.mismatch / unit - 1e-9) * unit
     lines += [
         (args.method, f"{templates_text(len(tiling))} in {rows:,} row{'s' * (rows != 1)}"),

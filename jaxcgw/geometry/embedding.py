@@ -249,15 +249,9 @@ class Embedding:
         local = shifted(rates, terms.elapsed)[:, : self.orders] * terms.scales - self.centre[: self.orders]
         return local @ self.whitening.T + np.asarray(frequency)[..., None] * terms.shear + terms.shift
 
-    def rates_at(self, terms: Terms, spins: np.ndarray, frequency: np.ndarray) -> np.ndarray:
-        """The inverse of `spins`."""
-        plain = spins - frequency[:, None] * terms.shear - terms.shift
-        local = (plain @ np.linalg.inv(self.whitening).T + self.centre[: self.orders]) / terms.scales
-        rates = np.tile(self.rates[0], (len(spins), 1))
-        for order in reversed(range(self.orders)):
-            rates[:, order] = 0
-            rates[:, order] = local[:, order] - shifted(rates[:, order:], terms.elapsed)[:, 0]
-        return rates
+    def rate_steps(self, terms: Terms, steps: Float[np.ndarray, "places orders"]) -> np.ndarray:
+        """What steps in the spin coordinates add to the frequency and the spin-downs at `ref_time`."""
+        return shifted(steps @ np.linalg.inv(self.whitening).T / terms.scales, -terms.elapsed)
 
     def rates_of(self, sources: Source) -> Float[np.ndarray, "sources rates"]:
         """A flat batch's frequencies and derivatives, brought to the space's `ref_time`."""

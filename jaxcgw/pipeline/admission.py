@@ -1,15 +1,11 @@
 """Refusing a search before its templates are placed, which may take minutes."""
 
 import math
-from collections.abc import Iterable
-from dataclasses import astuple
-from typing import Any
 
-import jax
 import numpy as np
 
 from jaxcgw.data.pieces import Pieces
-from jaxcgw.data.prepared import Data, Prepared
+from jaxcgw.data.prepared import Prepared
 from jaxcgw.data.streams import Streams
 from jaxcgw.detection.demodulation import MAX_SWEEP, cuts_for, frequency_track, sweep
 from jaxcgw.detection.refusal import too_narrow
@@ -19,13 +15,11 @@ from jaxcgw.geometry.nodes import Nodes
 from jaxcgw.geometry.space import Space, base_of, bounds_of, patch_in
 from jaxcgw.model.constants import EARTH_SPEED, SPIN_SPEED
 from jaxcgw.model.source import Source, singles
-from jaxcgw.pipeline.checkpoint import Checkpointed, digest
 from jaxcgw.pipeline.first_step import Ranges
 from jaxcgw.pipeline.geometry import observed
 from jaxcgw.pipeline.rows.bands import Reception
 from jaxcgw.pipeline.rows.strips import Strip
 from jaxcgw.support.checks import concrete_tree
-from jaxcgw.support.files import PathLike
 
 _SKY_SAMPLES = np.linspace(0, 1, 33)
 _PROBES = 16
@@ -81,18 +75,3 @@ def check_sweep(extremes: Source, data: Prepared, coherence_time: float | None) 
             "fdot or the orbit changes the frequency too fast for SFTs this long; "
             f"use SFTs at least {math.sqrt(bins / MAX_SWEEP):.2g} times shorter"
         )
-
-
-def checked_request(
-    path: PathLike | None, kind: type[Checkpointed], data: Data, ranges: Ranges, settings: Iterable[Any]
-) -> str:
-    """A digest of what a search is asked, having refused a checkpoint that is damaged or of another request.
-
-    Unlike a checkpoint's `job`, it does not depend on the templates. Rounding lets another machine match it.
-    """
-    if path is None:
-        return ""
-    region = np.array(() if ranges.region is None else astuple(ranges.region), np.float32)
-    request = digest(data, [*jax.tree.leaves(tuple(ranges._replace(region=region))), *settings])
-    kind.stored(path, request)
-    return request

@@ -22,7 +22,7 @@ from jaxcgw.pipeline.ladder.ascent import NO_THRESHOLD, Cohort, Ladder
 from jaxcgw.pipeline.ladder.summit import with_rungs
 from jaxcgw.pipeline.ladder.timing import Timing
 from jaxcgw.pipeline.recipe import Recipe
-from jaxcgw.pipeline.refinement import Refiner
+from jaxcgw.pipeline.refinement import SEEDS, Refiner
 from jaxcgw.pipeline.trials import Trials
 from jaxcgw.support.checks import concrete_tree
 from jaxcgw.support.progress import Reporter
@@ -70,7 +70,7 @@ def finish(
         thresholds[-1] = max(thresholds[-1], _score(float(values[groups[-1][0]]), trials.freedom))
     for done, members in enumerate(groups):
         tell("refining", done / len(groups))
-        source, value, best = refiner.peak(templates[seeds := np.resize(members, step.seeds)])
+        source, value, best = refiner.peak(templates[seeds := np.resize(members, SEEDS)])
         peaks.append((source, value, seeds[best]))
     tell("refining", 1.0)
 

@@ -9,42 +9,29 @@ from jax import Array
 from jax.sharding import Mesh
 
 from jaxcgw.banks.tiling import Tiling, templates_in
-from jaxcgw.data.pieces import Pieces
-from jaxcgw.data.prepared import Data, Prepared
-from jaxcgw.detection.line_robust import LineRobust
 from jaxcgw.geometry.sky import ff_within
 from jaxcgw.geometry.space import bounds_of, spin_order
 from jaxcgw.model.constants import EARTH_SPEED
 from jaxcgw.model.source import Source
+from jaxcgw.numerics.padding import padded
 from jaxcgw.numerics.sharding import replicate, share_out
 from jaxcgw.pipeline.admission import check_sweep
-from jaxcgw.pipeline.checkpoint import digest
-from jaxcgw.pipeline.first_step import FirstStep, Loud
+from jaxcgw.pipeline.first_step import FirstStep, Loud, SearchJob
 from jaxcgw.pipeline.maxima import Maxima
-from jaxcgw.pipeline.refinement import SEEDS, Statistic
+from jaxcgw.pipeline.refinement import Statistic
 from jaxcgw.pipeline.rows import plan as rows
 from jaxcgw.pipeline.rows.bands import Reception
 from jaxcgw.pipeline.rows.strips import Strip
 from jaxcgw.pipeline.scope import Scope
 from jaxcgw.support.backend import jit
-from jaxcgw.support.files import PathLike
 
 _AT_ONCE = 512
 
 
-def first_step(
-    given: Data,
-    data: Prepared,
-    pieces: Pieces,
-    tiling: Tiling,
-    band: tuple[float, float],
-    robust: LineRobust | None,
-    follow: int | None,
-    checkpoint: PathLike | None,
-    mesh: Mesh | None,
-) -> FirstStep:
-    """The search of those of a tiling's templates that may serve `band`."""
-    network, (batch, extremes) = data._network, _for_refinement(tiling)
+def first_step(job: SearchJob, tiling: Tiling) -> FirstStep:
+    """The search of those of a tiling's templates that may serve the job's band."""
+    data, band, checkpoint, mesh = job.data, job.band, job.checkpoint, job.mesh
+    network, pieces, (batch, extremes) = data._network, job.pieces, _for_refinement(tiling)
     reception = Reception.of(network, pieces, tiling.coherence_time, rows.spread_of(extremes, network.obs))
     # A template serves sources that are received at its frequency, and theirs may differ by a Doppler shift.
     low, high = (
@@ -59,37 +46,36 @@ def first_step(
         none = np.zeros(len(part), int)
         reception.check(*reception.band(Strip(batch[part], 0.0 * none, none, none, none)))
     check_sweep(extremes, data, tiling.coherence_time)
+    job.record_request(tiling.coherence_time, order, *jax.tree.leaves(batch))
 
     def run(tell: Callable[[float], object]) -> Loud:
-        statistic = replicate(Statistic.of(extremes, data, tiling.coherence_time, robust), mesh)
-        settings = [tiling.coherence_time, robust is None, order, *jax.tree.leaves(batch)] + [follow] * bool(
-            follow
-        )
-        job = "" if checkpoint is None else digest(given, settings)
-        maxima = Maxima.empty(job, order, follow).resumed(checkpoint, "")
-        total = math.ceil(len(order) / _AT_ONCE)
+        statistic = replicate(Statistic.of(extremes, data, tiling.coherence_time, job.robust), mesh)
+        maxima, place = Maxima(len(order), job.follow), np.full(len(batch), len(order))
+        place[order] = np.arange(len(order))
+        maxima.resume(checkpoint, len(batch), place.take)
 
-        def work() -> Iterator[None]:
-            while maxima.done < total:
-                places = np.minimum(maxima.done * _AT_ONCE + np.arange(_AT_ONCE), len(order) - 1)
-                maxima.statistic[places] = _statistics(replicate(batch[order[places]], mesh), statistic, mesh)
-                if not np.isfinite(maxima.statistic[places]).all():
+        def work() -> Iterator[float]:
+            todo = order[maxima.statistic < 0]
+            yield 1 - len(todo) / len(order)
+            for first in range(0, len(todo), _AT_ONCE):
+                new = todo[first : first + _AT_ONCE]
+                templates = replicate(batch[padded(new, _AT_ONCE, mode="edge")], mesh)
+                values = np.asarray(_statistics(templates, statistic, mesh), np.float32)[: len(new)]
+                if not np.isfinite(values).all():
                     raise ValueError("a template has no 2F: its signal misses the data, or leaves their band")
+                maxima.add(values, new, place[new])
                 if (rivals := maxima.rivals()) is not None:
-                    rivals.offer(maxima.statistic[new := np.unique(places)], order[new].take)
+                    rivals.offer(values, new.take)
                 maxima.admit(rivals)
-                maxima.done += 1
-                yield
+                yield 1 - (len(todo) - first - len(new)) / len(order)
 
-        maxima.follow(work(), total, checkpoint, tell)
+        checkpoint.follow(work(), maxima.arrays, tell)
         return maxima.standing_out(batch, checkpoint)
 
-    box = rows.box_of(tiling, band, batch[0])
+    box = rows.box_of(tiling.space, band, batch[0])
     scope = Scope.of(tiling.space, templates_in(tiling).embedding.base, band, network)
     bound, sizes = ff_within(math.sqrt(tiling.mismatch), "frequency"), (len(order), 1, 1)
-    return FirstStep(
-        run, tiling.coherence_time, extremes, box, SEEDS, sizes, bound, scope, (0.0, tiling.mismatch)
-    )
+    return FirstStep(run, tiling.coherence_time, extremes, box, sizes, bound, scope, (0.0, tiling.mismatch))
 
 
 def _for_refinement(tiling: Tiling) -> tuple[Source, Source]:

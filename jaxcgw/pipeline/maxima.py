@@ -1,23 +1,30 @@
-"""What the first step of a search on a tiling keeps of its templates, and what its checkpoint holds."""
+"""What the first step of a search keeps of its templates, and what its checkpoint holds."""
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxcgw.banks.tiling import Tiling
+from jaxcgw.banks.row_table import RowTable
 from jaxcgw.model.source import Source
-from jaxcgw.pipeline.checkpoint import Checkpointed
+from jaxcgw.pipeline.checkpoint import Checkpoint
 from jaxcgw.pipeline.first_step import Loud
 from jaxcgw.pipeline.ladder.ascent import Cohort
-from jaxcgw.support.files import PathLike
 
 _PARTS_A_POINT = 8
 """In the plot of the statistic across the band."""
 _PLACES_A_PART, _MOST_PARTS, _LOUDEST = 4, 2**17, 4096
+_MAXIMA = {"maxima.statistic": "real maxima", "maxima.template": "whole maxima"}
+_TOPLIST = {"toplist.statistic": "real toplist", "toplist.template": "whole toplist"}
+_LADDER = {
+    "ladder.step": "whole",
+    "ladder.tracks": "real cohort rungs dimensions",
+    "ladder.score": "real cohort",
+    "ladder.survivors": "whole rungs",
+    "ladder.thresholds": "real steps",
+}
 
 
 class Leaders:
@@ -55,43 +62,70 @@ class Loudest(NamedTuple):
     template: Int[np.ndarray, " slots"]
 
 
-@dataclass
-class Maxima(Checkpointed, version=2, statistic="real places", template="whole places"):
-    """The loudest template so far at each place in the band, or a statistic of -1 if there is none.
+class Maxima:
+    """The loudest template so far at each of some places in the band, and the `follow` loudest of all.
 
-    A line or a loud signal fills only its own places, and hides no other.
+    A line or a loud signal fills only its own places, and hides no other. An empty one has a statistic of -1.
     """
 
-    statistic: Float[np.ndarray, " places"]
-    template: Int[np.ndarray, " places"]
+    def __init__(self, places: int, follow: int | None) -> None:
+        self.statistic, self.template = np.full(places, -1, np.float32), np.zeros(places, np.int64)
+        self._follow, self._toplist = follow, (np.empty(0, np.float32), np.empty(0, np.int64))
 
-    @staticmethod
-    def empty(job: str, template: Int[np.ndarray, " places"], follow: int | None) -> "Maxima":
-        """The record before any work, of a search that is to `follow` so many templates."""
-        statistic = np.full(len(template), -1, np.float32)
-        return Deep(job, 0, statistic, template, follow) if follow else Maxima(job, 0, statistic, template)
+    def resume(self, checkpoint: Checkpoint, count: int, place: Callable[[np.ndarray], np.ndarray]) -> None:
+        """Take in what a checkpoint holds of `count` templates, whose places a function gives."""
+        if "maxima.template" in checkpoint.arrays:
+            layout = _MAXIMA | _TOPLIST if self._follow else _MAXIMA
+            with checkpoint.reading(layout) as arrays:
+                statistic, template, *toplist = (arrays[name] for name in layout)
+                if not all(((one >= 0) & (one < count)).all() for one in (template, *toplist[1:])):
+                    raise IndexError("there is no such template")
+                self.add(statistic, template, place(template))
+                self._toplist = (toplist[0], toplist[1]) if toplist else self._toplist
 
-    def add(self, found: Loudest, place: Int[np.ndarray, " slots"]) -> None:
+    def arrays(self) -> dict[str, np.ndarray]:
+        """Those of a checkpoint."""
+        filled = self.statistic >= 0
+        columns = self.statistic[filled], self.template[filled], *self._toplist
+        return dict(zip(_MAXIMA | _TOPLIST, columns, strict=True))
+
+    def add(self, statistic: np.ndarray, template: np.ndarray, place: np.ndarray) -> None:
         """Take in some templates. The earlier wins a tie."""
-        order = np.argsort(-found.statistic, kind="stable")
+        order = np.argsort(-statistic, kind="stable")
         place, first = np.unique(place[order], return_index=True)
-        better = found.statistic[order[first]] > self.statistic[place]
-        self.statistic[place[better]] = found.statistic[order[first[better]]]
-        self.template[place[better]] = found.template[order[first[better]]]
+        better = statistic[order[first]] > self.statistic[place]
+        self.statistic[place[better]] = statistic[order[first[better]]]
+        self.template[place[better]] = template[order[first[better]]]
 
     def rivals(self) -> Leaders | None:
         """What gathers the templates of some work that may join the toplist, if there is one."""
-        return None
+        top = self._toplist[0]
+        return Leaders(self._follow, top.min() if len(top) == self._follow else 0.0) if self._follow else None
 
     def admit(self, rivals: Leaders | None) -> None:
         """Take in what `rivals` gathered."""
+        if rivals is not None:
+            rivals.offer(self._toplist[0], self._toplist[1].take)
+            self._toplist = rivals.loudest()
 
-    def standing_out(self, tiling: Tiling | Source, path: PathLike | None) -> Loud:
-        """The templates to refine."""
-        statistic, index, across = self._outstanding(tiling)
-        return Loud(tiling[index], statistic.astype(float), across)
+    def standing_out(self, templates: RowTable | Source, checkpoint: Checkpoint) -> Loud:
+        """The templates to refine or to follow, and the ladder's part of the checkpoint."""
+        statistic, index, across = self._outstanding(templates)
+        if self._follow:
+            index, first = np.unique(np.append(self._toplist[1], index), return_index=True)
+            statistic = np.append(self._toplist[0], statistic)[first]
+        climbed = None
+        if "ladder.step" in checkpoint.arrays:
+            with checkpoint.reading(_LADDER) as arrays:
+                step, *rest = (arrays[name] for name in _LADDER)
+                climbed = Cohort(int(step), *rest)
 
-    def _outstanding(self, tiling: Tiling | Source) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        def save(cohort: Cohort) -> None:
+            checkpoint.save(dict(zip(_LADDER, cohort, strict=True)))
+
+        return Loud(templates[index], statistic.astype(float), across, climbed, save)
+
+    def _outstanding(self, templates: RowTable | Source) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The loudest template in each part of the band, and the loudest of all wherever they lie.
 
         Peaks far apart on the sky may be received at nearly one frequency, and the highest need not have the
@@ -106,62 +140,5 @@ class Maxima(Checkpointed, version=2, statistic="real places", template="whole p
         part = max(_PLACES_A_PART, math.ceil(len(index) / _MOST_PARTS))
         kept = np.union1d(tops(part), np.argsort(-statistic, kind="stable")[:_LOUDEST])
         points = tops(part * _PARTS_A_POINT)
-        across = np.column_stack([tiling[index[points]].f0, statistic[points]])
+        across = np.column_stack([templates[index[points]].f0, statistic[points]])
         return statistic[kept], index[kept], across[np.argsort(across[:, 0])]
-
-
-@dataclass
-class Deep(
-    Maxima,
-    version=3,
-    statistic="real places",
-    template="whole places",
-    size="whole",
-    top_statistic="real toplist",
-    top_template="whole toplist",
-    step="whole",
-    tracks="real population rungs dimensions",
-    score="real population",
-    survivors="whole rungs",
-    thresholds="real steps",
-):
-    """The maxima, the toplist of `size` templates, and the ladder's `Cohort` once `step` is not 0."""
-
-    size: int
-    top_statistic: Float[np.ndarray, " toplist"] = field(default_factory=lambda: np.empty(0, np.float32))
-    top_template: Int[np.ndarray, " toplist"] = field(default_factory=lambda: np.empty(0, np.int64))
-    step: int = 0
-    tracks: np.ndarray = field(default_factory=lambda: np.empty((0, 0, 0)))
-    score: np.ndarray = field(default_factory=lambda: np.empty(0))
-    survivors: np.ndarray = field(default_factory=lambda: np.empty(0, int))
-    thresholds: np.ndarray = field(default_factory=lambda: np.empty(0))
-
-    def rivals(self) -> Leaders:
-        """What gathers the templates of some work that may join the toplist."""
-        top = self.top_statistic
-        return Leaders(int(self.size), top.min() if len(top) == self.size else 0.0)
-
-    def admit(self, rivals: Leaders | None) -> None:
-        """Take in what `rivals` gathered."""
-        assert rivals is not None
-        rivals.offer(self.top_statistic, self.top_template.take)
-        self.top_statistic, self.top_template = rivals.loudest()
-
-    def standing_out(self, tiling: Tiling | Source, path: PathLike | None) -> Loud:
-        """Those of `Maxima`, the toplist, and the ladder's part of the checkpoint."""
-
-        def save(population: Cohort) -> None:
-            vars(self).update(population._asdict())
-            self.save(path)
-
-        statistic, index, across = self._outstanding(tiling)
-        index, first = np.unique(np.append(self.top_template, index), return_index=True)
-        arrays = self.tracks, self.score, self.survivors, self.thresholds
-        climbed = Cohort(int(self.step), *arrays) if self.step else None
-        return Loud(
-            tiling[index],
-            np.append(self.top_statistic, statistic)[first].astype(float),
-            across,
-            climbed,
-            save,
-        )

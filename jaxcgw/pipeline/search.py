@@ -1,7 +1,7 @@
 """The two-step search of Sahay (2001): a bank of templates, then a fine look at what stands out."""
 
 from collections.abc import Mapping
-from typing import Literal, NamedTuple
+from typing import Literal
 
 import numpy as np
 from jax.sharding import Mesh
@@ -11,7 +11,7 @@ from jaxcgw.banks.bank import Bank
 from jaxcgw.banks.listed import Listed
 from jaxcgw.banks.tiling import Tiling, templates_in
 from jaxcgw.data.line_removal import checked_lines, without_lines
-from jaxcgw.data.prepared import Data, Prepared, as_prepared, derived
+from jaxcgw.data.prepared import Data, as_prepared, derived
 from jaxcgw.data.selection import in_segments
 from jaxcgw.data.unmixing import as_sfts
 from jaxcgw.detection.demodulation import segment_pieces
@@ -22,8 +22,8 @@ from jaxcgw.model.observation import detectors
 from jaxcgw.model.segment_list import SegmentList, checked_list
 from jaxcgw.numerics.optimizers import AnyOptimizer, check_optimizer
 from jaxcgw.numerics.sharding import check_mesh
-from jaxcgw.pipeline import listed
-from jaxcgw.pipeline.admission import check_band, check_heterodyned, check_sweep, checked_request
+from jaxcgw.pipeline import listed, templates
+from jaxcgw.pipeline.admission import check_heterodyned, check_sweep
 from jaxcgw.pipeline.arguments import (
     aimed,
     band_within,
@@ -33,24 +33,21 @@ from jaxcgw.pipeline.arguments import (
     refuse_given,
 )
 from jaxcgw.pipeline.candidates import Candidates
-from jaxcgw.pipeline.checkpoint import stored_version
-from jaxcgw.pipeline.first_step import FirstStep, Ranges
-from jaxcgw.pipeline.grid import coarse, plan as grid
-from jaxcgw.pipeline.grid.toplist import Toplist
+from jaxcgw.pipeline.checkpoint import VERSION, Checkpoint
+from jaxcgw.pipeline.first_step import FirstStep, Ranges, SearchJob
 from jaxcgw.pipeline.last_step import finish, one_blas_thread
-from jaxcgw.pipeline.maxima import Deep, Maxima
 from jaxcgw.pipeline.planning.optimum import plan_search
 from jaxcgw.pipeline.planning.plan import Plan, set_up
 from jaxcgw.pipeline.recipe import Recipe
 from jaxcgw.pipeline.refinement import default_optimizer
-from jaxcgw.pipeline.rows import plan as rows
+from jaxcgw.pipeline.rows.plan import corners_of
 from jaxcgw.support.backend import bounded_code
 from jaxcgw.support.checks import concrete_tree, number, whole
 from jaxcgw.support.files import PathLike, check_writable
 from jaxcgw.support.progress import Reporter, reporter, shows_progress
 
 DEFAULT_MIN_FF = 0.9
-"""For a sky bank, and for a checkpoint of version 1, whose search had it by default."""
+"""For a sky bank, and for a grid's checkpoint, since release 0.1 had it by default."""
 
 MAX_FOLLOW = 30_000_000
 """A template takes about 300 bytes on the ladder."""
@@ -146,15 +143,9 @@ def search(
         check_writable(checkpoint)
     tell, listed_lines = reporter(progress), checked_lines(lines, network)
     planned = plan is not None or budget is not None
-    if (
-        not planned
-        and mismatch is None
-        and bank is None
-        and min_ff is None
-        and stored_version(checkpoint) == 1
-    ):
+    record = Checkpoint.at(checkpoint)
+    if not planned and mismatch is None and bank is None and min_ff is None and templates.is_of_grid(record):
         min_ff = DEFAULT_MIN_FF
-
     given = {"fdot": np.any(fdot) or None, "ref_time": ref_time, "region": region, "binary": binary}
     if plan is not None:
         if not isinstance(plan, Plan):
@@ -199,80 +190,48 @@ def search(
     segments = None if segments is None else checked_list(segments, coherence_time)
     searched, coherence_time = in_segments(whole_data, coherence_time, segments)
 
-    # A checkpoint knows its data by their digest, and that of raw data is the same on every machine.
-    inputs = _Inputs(data if searched is prepared else searched, searched, coherence_time, checkpoint, mesh)
-    ranges = ranges and ranges._replace(coherence_time=coherence_time)
-    robust = rank == "line-robust"
-    step = _first_step(inputs, ranges, bank, band, mismatch, min_ff, robust, follow, tell)
+    pieces, robust = derived(searched, segment_pieces, coherence_time), rank == "line-robust"
+    discount = LineRobust.of(4 * len(pieces.rows.middle)) if robust else None
+    job = SearchJob(
+        data if searched is prepared else searched, searched, pieces, band, discount, follow, record, mesh
+    )
+    with one_blas_thread():
+        if isinstance(bank, Tiling):
+            step = _on_tiling(job, bank, mismatch)
+        else:
+            assert ranges is not None
+            step = _on_ranges(
+                job, ranges._replace(coherence_time=coherence_time), bank, mismatch, min_ff, tell
+            )
     recipe = Recipe(step.coherence_time, segments, listed_lines, step.mismatch)
     return finish(step, searched, recipe, robust, keep, follow, optimizer, tell, mesh)
 
 
-class _Inputs(NamedTuple):
-    """The data, as they are digested and as they are searched, and where the work is done and recorded."""
-
-    given: Data
-    prepared: Prepared
-    coherence_time: float | None
-    checkpoint: PathLike | None
-    mesh: Mesh | None
-
-
-def _first_step(
-    inputs: _Inputs,
-    ranges: Ranges | None,
-    bank: Tiling | Bank | None,
-    band: tuple[float, float],
-    mismatch: float | tuple[float, float] | None,
-    min_ff: float | None,
-    discount: bool,
-    follow: int | None,
-    tell: Reporter,
-) -> FirstStep:
-    """The first step of the kind that the arguments ask for, checked and with its templates placed."""
-    data, prepared, coherence_time, checkpoint, mesh = inputs
-    network, rank = concrete_tree(prepared._network), "line-robust" if discount else "2F"
-    pieces = derived(prepared, segment_pieces, coherence_time)
-    robust = LineRobust.of(4 * len(pieces.rows.middle)) if discount else None
-
-    if ranges is not None and (bank is not None or min_ff is not None):
-        if mismatch is not None or robust is not None or follow:
-            raise ValueError(
-                'mismatch, follow and rank="line-robust" need a tiling, so leave out min_ff and a sky bank'
-            )
-        assert not isinstance(bank, Tiling)
-        min_ff = number("min_ff", DEFAULT_MIN_FF if min_ff is None else min_ff)
-        directions = np.array(() if bank is None else (bank.theta, bank.phi), np.float32)
-        request = checked_request(checkpoint, Toplist, data, ranges, (min_ff, directions))
-        check_sweep(rows.corners_of(ranges.space, None, band[1]), prepared, coherence_time)
-        plan = grid.make_plan(network, pieces, ranges, min_ff, bank)
-        step = coarse.first_step(data, network, plan, checkpoint, request, mesh)
-    elif isinstance(bank, Tiling) and isinstance(templates_in(bank), Listed):
+def _on_tiling(job: SearchJob, tiling: Tiling, mismatch: float | tuple[float, float] | None) -> FirstStep:
+    templates.warn_if_coarse(concrete_tree(job.data._network), tiling)
+    if isinstance(templates_in(tiling), Listed):
         if mismatch is not None:
             raise ValueError("each of these templates is searched exactly, so leave mismatch out")
-        rows.warn_if_coarse(network, bank)
-        step = listed.first_step(data, prepared, pieces, bank, band, robust, follow, checkpoint, mesh)
-    else:
-        within, summed = checked_mismatches(mismatch, coherence_time, bank)
-        if isinstance(bank, Tiling):
-            check_sweep(rows.corners_of(bank.space, bank.obs, band[1]), prepared, coherence_time)
-            rows.warn_if_coarse(network, bank)
-            request, optimised = "", False
-        else:
-            assert ranges is not None
-            if ranges.target is None:
-                check_band(network, pieces, ranges, summed)
-            check_sweep(rows.corners_of(ranges.space, None, band[1]), prepared, coherence_time)
-            kind, settings = (Deep, [follow]) if follow else (Maxima, [])
-            request = checked_request(checkpoint, kind, data, ranges, (within, summed, rank, *settings))
-            # A checkpoint of release 0.2 has no request, and is given none while its lattice serves.
-            released = (stored := kind.stored(checkpoint, request)) is not None and not str(
-                stored.get("request", "")
-            )
-            with one_blas_thread():
-                bank, optimised = rows.tiling_for(network, ranges, summed, released, tell)
-            request = "" if released and not optimised else request
-        step = rows.first_step(
-            data, network, pieces, bank, band, within, robust, follow, checkpoint, request, optimised, mesh
-        )
-    return step
+        if job.checkpoint.version < VERSION:
+            raise job.checkpoint.foreign()
+        return listed.first_step(job, tiling)
+    within = checked_mismatches(mismatch, tiling.coherence_time, tiling)[0]
+    check_sweep(corners_of(tiling.space, tiling.obs, job.band[1]), job.data, tiling.coherence_time)
+    return templates.on_tiling(job, tiling, within).first_step
+
+
+def _on_ranges(
+    job: SearchJob,
+    ranges: Ranges,
+    bank: Bank | None,
+    mismatch: float | tuple[float, float] | None,
+    min_ff: float | None,
+    tell: Reporter,
+) -> FirstStep:
+    mismatches = checked_mismatches(mismatch, ranges.coherence_time, None)
+    check_sweep(corners_of(ranges.space, None, job.band[1]), job.data, ranges.coherence_time)
+    if bank is None and min_ff is None:
+        return templates.on_own_tiling(job, ranges, mismatches, tell).first_step
+    refuse_given("min_ff sets the spacing of a sky bank's grid", mismatch=mismatch)
+    min_ff = number("min_ff", DEFAULT_MIN_FF if min_ff is None else min_ff)
+    return templates.on_grid(job, ranges, min_ff, bank).first_step

@@ -15,7 +15,7 @@ import numpy as np
 import pytest
 
 import jaxcgw as cgw
-from jaxcgw.pipeline.grid.toplist import Toplist
+from jaxcgw.pipeline.checkpoint import Checkpoint
 from jaxcgw.plot.figure import new_figure, save_figure
 from jaxcgw.support.archive import kind_of
 from jaxcgw.support.files import atomic_write
@@ -31,12 +31,7 @@ def arrays_of(path):
         return dict(file)
 
 
-def resume(path):
-    sound = arrays_of(CHECKPOINT)
-    return Toplist.empty(str(sound["job"]), len(sound["two_f"])).resumed(path, "")
-
-
-LOAD = {TILING: cgw.Tiling.load, BANK: cgw.Bank.load, CHECKPOINT: resume}
+LOAD = {TILING: cgw.Tiling.load, BANK: cgw.Bank.load, CHECKPOINT: Checkpoint.at}
 
 
 @pytest.mark.parametrize("original", LOAD, ids=["tiling", "bank", "checkpoint"])
@@ -79,9 +74,11 @@ def test_a_sound_zip_of_unsound_members_is_refused(tmp_path, header):
         cgw.Tiling.load(path)
 
 
-@pytest.mark.parametrize("original", [TILING, BANK], ids=["tiling", "bank"])
-def test_every_missing_or_malformed_array_is_refused(original, monkeypatch):
-    arrays, served = arrays_of(original), {}
+@pytest.mark.parametrize(("original", "again"), [(TILING, False), (TILING, True), (BANK, False)])
+def test_every_missing_or_malformed_array_is_refused(original, again, tmp_path, monkeypatch):
+    if again:
+        LOAD[original](original).save(tmp_path / "again.npz")
+    arrays, served = arrays_of(tmp_path / "again.npz" if again else original), {}
     for module in ("storage", "tiling_file"):  # writing each of these files would take ten times as long
         monkeypatch.setattr(f"jaxcgw.banks.{module}.read_archive", lambda *_: served)
     for name in sorted(arrays.keys() - {"format", "version", "history"}):

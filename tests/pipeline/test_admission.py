@@ -42,7 +42,7 @@ def data():
 
 def planned(data, ranges):
     network, pieces = jax.device_get(data._network), segment_pieces(data, None)
-    strips = Strips(rows_in(cgw.tile(ranges.space, NETWORK, 0.3, method="lattice")), 0.0, 0.0, False)
+    strips = Strips(rows_in(cgw.tile(ranges.space, NETWORK, 0.3, method="lattice")).table, 0.0, 0.0, False)
     return network, pieces, strips, Reception.of(network, pieces, None, 0.0)
 
 

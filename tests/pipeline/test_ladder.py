@@ -209,7 +209,6 @@ def test_a_directed_search_is_followed_in_what_it_varied(tmp_path, capsys):
     [
         ({"follow": 0}, "follow must be"),
         ({"follow": 10**9}, "at most"),
-        ({"follow": 9, "min_ff": 0.9}, "need a tiling"),
     ],
 )
 def test_bad_settings_are_refused(options, cause):

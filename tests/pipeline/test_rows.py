@@ -2,6 +2,8 @@
 
 import csv
 import re
+import shutil
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -10,13 +12,15 @@ import optax
 import pytest
 
 import jaxcgw as cgw
+from jaxcgw.banks.row_file import table_from
 from jaxcgw.cli import main
 from jaxcgw.detection.line_robust import LineRobust
 from jaxcgw.geometry.box import Box
-from jaxcgw.pipeline import checkpoint as checkpoints, search as driver
+from jaxcgw.pipeline import checkpoint as checkpoints, search as driver, sky_grid, templates as placing
 from jaxcgw.pipeline.ladder.ascent import Ladder, Reach
 from jaxcgw.pipeline.ladder.timing import Timing
-from jaxcgw.pipeline.rows import blocks, run
+from jaxcgw.pipeline.rows import blocks, kernels, run
+from jaxcgw.pipeline.rows.searched import SearchedRows
 from jaxcgw.pipeline.rows.segments import covering_centres
 from jaxcgw.support.archive import write_archive
 from tests import sharded
@@ -31,6 +35,7 @@ NETWORK = [
     cgw.Observation.from_gps("H1", START, 2 * DAY, noise_asd=ASD),
     cgw.Observation.from_gps("L1", START, 2 * DAY, noise_asd=1.3 * ASD, segments=SEGMENTS),
 ]
+RELEASED = Path(__file__).parents[1] / "released"
 BAND = {"f_min": 29.97, "f_max": 30.04}
 SETTINGS = {"f_min": 30.0, "f_max": 30.01, "fdot": (-1e-9, 0.0), "region": REGION, "keep": 2}
 SUMMED = SETTINGS | {"coherence_time": DAY / 2}
@@ -65,19 +70,75 @@ def first_step(data, **options):
 
 
 @pytest.mark.slow
-def test_a_checkpoint_of_another_optimised_tiling_is_left_and_a_new_one_begun(data, tmp_path, monkeypatch):
-    path, place = tmp_path / "search.npz", driver.rows.tiling_for
-    first_step(data, **SETTINGS, checkpoint=path)
+def test_a_released_checkpoint_of_an_optimised_tiling_is_left_and_a_new_one_begun(
+    data, tmp_path, monkeypatch
+):
+    arrays = {"job": "another", "done": 1, "statistic": np.ones(3), "template": np.arange(3)}
+    write_archive(path := tmp_path / "search.npz", "search checkpoint", 2, arrays)
     before = path.read_bytes()
-    # Another processor's optimiser ends with other templates.
-    monkeypatch.setattr(
-        driver.rows, "tiling_for", lambda data, ranges, _, *more: (place(data, ranges, 0.31, *more)[0], True)
-    )
+    with pytest.raises(ValueError, match="other data or settings"):
+        first_step(data, **SETTINGS, checkpoint=path)
+    monkeypatch.setattr(placing, "_effort", lambda *_: 0.01)
     for _ in range(2):
         with pytest.warns(UserWarning, match="never saved.*search-afresh.npz"):
             assert first_step(data, **SETTINGS, checkpoint=path).statistic.max() > 100
     assert path.read_bytes() == before
     assert sorted(one.name for one in tmp_path.iterdir()) == ["search-afresh.npz", "search.npz"]
+
+
+def test_searched_rows_are_those_of_a_plain_array(rng):
+    searched, plain = SearchedRows(np.array([0, 50]), np.zeros(2, int)), np.zeros(50, int)
+    for _ in range(200):
+        rows, slot = np.flatnonzero(rng.random(50) < rng.random() ** 2), rng.integers(plain.min() + 20)
+        searched, plain[rows] = searched.up_to(rows, slot), np.maximum(plain[rows], slot)
+        np.testing.assert_array_equal(searched.at(np.arange(50)), plain)
+        assert len(searched.row) == 2 + np.count_nonzero(np.diff(plain))
+    assert searched.share((0, 1000)) == pytest.approx(plain.mean() / 1000)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("settings", [SUMMED, SETTINGS], ids=["summed", "coherent"])
+def test_a_checkpoint_resumes_with_other_blocks_and_places_no_template(data, settings, tmp_path, monkeypatch):
+    monkeypatch.setattr(checkpoints, "_SECONDS", 0.0)
+    monkeypatch.setattr(checkpoints, "_SHARE", np.inf)
+    settings, tried = settings | {"f_max": 30.02, "checkpoint": tmp_path / "search.npz"}, []
+
+    def counted(kernel):
+        def call(self, strips, *more):
+            for one in strips.values():
+                tried.extend(map(np.arange, one.origin + one.first, one.origin + one.end))
+            return kernel(self, strips, *more)
+
+        return call
+
+    def interrupt(stage, done):
+        if done > 0.4:
+            raise KeyboardInterrupt
+
+    for name in ("_sums", "_coherent"):
+        monkeypatch.setattr(blocks.Searcher, name, counted(getattr(blocks.Searcher, name)))
+    monkeypatch.setattr(run, "in_order", lambda work, items, _: map(work, items))  # no thread runs ahead
+    with monkeypatch.context() as patch:
+        patch.setattr(run, "SLICE_COLUMNS", 1)
+        with pytest.raises(KeyboardInterrupt):
+            in_small_blocks(data, **settings, progress=interrupt)
+    monkeypatch.delattr(placing, "tile")
+    found = cgw.search(data, **settings)
+    with np.load(settings["checkpoint"]) as saved:
+        np.testing.assert_array_equal(np.sort(np.concatenate(tried)), np.arange(len(table_from(saved))))
+    assert found[0].two_f >= cgw.fstat(SOURCE, data, coherence_time=settings.get("coherence_time"))
+
+
+@pytest.mark.slow
+def test_an_accelerators_batches_give_the_same_sums(data, monkeypatch):
+    ours = first_step(data, **SUMMED, follow=300)
+    for module in (blocks, kernels):
+        monkeypatch.setattr(module, "on_cpu", lambda: False)
+    monkeypatch.setattr(
+        kernels, "loudest_sums", jax.jit(partial(kernels.loudest_sums.__wrapped__), static_argnums=(2, 3, 4))
+    )
+    theirs = first_step(data, **SUMMED, follow=300)
+    np.testing.assert_allclose(np.sort(theirs.statistic)[-300:], np.sort(ours.statistic)[-300:], rtol=1e-4)
 
 
 def exact(templates, data, coherence_time=None):
@@ -116,7 +177,7 @@ def test_sums_lose_no_more_than_the_mismatch_within_a_segment(within, rng, monke
 
 
 @pytest.mark.slow
-def test_layers_share_coarse_rows_and_a_checkpoint_without_them_resumes(data, tmp_path, monkeypatch):
+def test_layers_share_coarse_rows(data, monkeypatch):
     space = cgw.Space(SOURCE, f0=(30.0, 30.01), fdot=(-2e-8, 0), fddot=(0, 5e-13))
     tiling = cgw.tile(space, NETWORK, 0.3, coherence_time=DAY / 4, method="lattice")
     made, searched, choose, search = [], [], blocks.coarse_rows, blocks.Searcher.search
@@ -124,15 +185,14 @@ def test_layers_share_coarse_rows_and_a_checkpoint_without_them_resumes(data, tm
     monkeypatch.setattr(blocks, "coarse_rows", lambda *given: made.append(own := choose(*given)) or own)
     monkeypatch.setattr(blocks.Searcher, "search", lambda *given: searched.append(given[1]) or search(*given))
 
-    def outcome(**options):
+    def outcome():
         made.clear(), searched.clear()
-        loudest = first_step(data, bank=tiling, **options).statistic.max()
+        loudest = first_step(data, bank=tiling).statistic.max()
         return loudest, sum(len(set(own[0])) for own in made), sorted(np.concatenate([[], *searched]))
 
     with monkeypatch.context() as patch:
         patch.setattr(run.Schedule, "layered", lambda schedule, _: schedule)
-        loudest, coarse, rows = outcome(checkpoint=tmp_path / "whole.npz")
-    assert outcome(checkpoint=tmp_path / "whole.npz") == (loudest, 0, [])
+        loudest, coarse, rows = outcome()
     layered = outcome()
     assert layered[0] == pytest.approx(loudest, rel=0.15)  # half the mismatch within a segment
     assert layered[1] < 0.6 * coarse
@@ -180,7 +240,7 @@ def test_a_killed_search_resumes_to_the_same_result(data, settings, tmp_path, mo
     assert str(resumed) == str(whole)
     np.testing.assert_array_equal(resumed.loudest, whole.loudest)
     assert resumed._jobs[0].scope.ranges == {"f0": (30.0, 30.01), "f1": (-1e-9, 0.0)}
-    monkeypatch.delattr(driver.rows, "tiling_for")  # the refusal comes before any template is placed
+    monkeypatch.delattr(placing, "tile")  # the refusal comes before any template is placed
     with pytest.raises(ValueError, match="other data or settings"):
         in_small_blocks(data, **settings, mismatch=0.31, checkpoint=checkpoint)
 
@@ -324,7 +384,7 @@ def test_an_optimizer_that_asks_for_the_loss_climbs(data, found):
     [
         ({"mismatch": (0.3, 0.3)}, "with coherence_time, the pair"),
         ({"mismatch": 0.0}, "mismatch must be"),
-        ({"mismatch": 0.3, "min_ff": 0.9}, "need a tiling"),
+        ({"mismatch": 0.3, "min_ff": 0.9}, "leave mismatch out"),
         ({"rank": "loudest"}, "rank must be one of"),
         ({"f_min": None}, "give f_min and f_max"),
         ({"f_max": 30.04}, "too narrow: this search needs"),
@@ -345,13 +405,14 @@ KINDS = {
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_search_refuses_at_once(data, kind, tmp_path, monkeypatch):
-    for module, name in ((driver.rows, "tile"), (driver.grid, "lattice_bank"), (driver.grid, "certify")):
+    for module, name in ((placing, "tile"), (sky_grid, "lattice_bank"), (sky_grid, "certify")):
         monkeypatch.setattr(module, name, lambda *_, **__: pytest.fail("templates were placed"))
     data = cgw.prepare(data)
     (tmp_path / "cut.npz").write_bytes(b"PK\x03\x04")
     version = 1 if kind in ("grid", "bank") else 2
-    for name, number in (("empty", version), ("other", 3 - version)):
-        write_archive(tmp_path / f"{name}.npz", "search checkpoint", number, {"job": "", "done": 0})
+    write_archive(tmp_path / "empty.npz", "search checkpoint", version, {"job": "", "done": 0})
+    other = RELEASED / ("2406252/checkpoint-coherent" if version == 1 else "bac750e/checkpoint")
+    shutil.copy(f"{other}-unfinished.npz", tmp_path / "other.npz")
     spoilt = dict.fromkeys(("statistic", "template", "two_f", "row", "frequency"), np.full(3, np.nan))
     write_archive(tmp_path / "nan.npz", "search checkpoint", version, {"job": "", "done": 1, **spoilt})
     cases = [

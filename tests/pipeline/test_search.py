@@ -12,8 +12,8 @@ import pytest
 import jaxcgw as cgw
 from jaxcgw.cli import main
 from jaxcgw.detection.demodulation import segment_pieces
-from jaxcgw.pipeline import checkpoint as checkpoints
-from jaxcgw.pipeline.grid import coarse, plan, toplist
+from jaxcgw.pipeline import checkpoint as checkpoints, sky_grid as plan, templates
+from jaxcgw.pipeline.rows import run
 from jaxcgw.pipeline.trials import Trials
 from tests import sharded
 from tests.banks import brute_force as brute
@@ -104,11 +104,9 @@ def small_data(seed=0):
 
 
 def small_search(data, **options):
-    """A semi-coherent search of a patch of sky, in two slices of the band and several batches of each."""
+    """A semi-coherent search of a patch of sky, in several blocks."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(plan, "_SLICE_BINS", 1)
-        patch.setattr(coarse, "_SAMPLES_A_CALL", 2**16)
-        patch.setattr(coarse, "SAMPLES_AT_ONCE", 2**12)
+        patch.setattr(run, "ROWS_A_BLOCK", 10)
         region = cgw.SkyDisc(float(HIDDEN.theta), float(HIDDEN.phi), 0.4)
         return cgw.search(
             data, **SETTINGS | {"f_max": 50.025, "region": region, "optimizer": OPTIMIZER} | options
@@ -177,7 +175,7 @@ def test_direction_frequency_and_spin_down_each_use_their_share_of_the_loss(data
     """Each may lose 2 (1 - min_ff) of the power. To lose less than half of that would waste templates."""
     space, share = plan.Ranges(50.0, 50.0001, (-2e-9, 0.0), None, None, START - DAY, DAY / 2), 2 * (1 - 0.95)
     made = planned(data, space, 0.95)[2]
-    rows = made.templates(np.arange(made.rows), 0)
+    rows = made.table()[made.grid.size * np.arange(made.rows)]
     rows = np.array(np.broadcast_arrays(rows.f0, rows.spindown[0], rows.theta, rows.phi))
     sources = np.array([*rng.uniform([50, -2e-9], [50.0001, 0], (200, 2)).T, *random_angles(rng, 200)])
 
@@ -208,7 +206,7 @@ def test_an_interrupted_search_resumes_with_the_same_result(data, found, tmp_pat
     np.testing.assert_array_equal(numbers(resumed), numbers(found))
     np.testing.assert_array_equal(resumed.loudest, found.loudest)
 
-    monkeypatch.delattr(plan, "make_plan")  # the refusals come before any template is placed
+    monkeypatch.delattr(templates, "make_plan")  # the refusals come before any template is placed
     for other, options in ((small_data(seed=1), {}), (data, {"fdot": (-2.1e-9, 0.0)})):
         with pytest.raises(ValueError, match="other data or settings"):
             small_search(other, checkpoint=checkpoint, **options)
@@ -218,31 +216,21 @@ def test_an_interrupted_search_resumes_with_the_same_result(data, found, tmp_pat
 
 
 @pytest.mark.slow
-def test_a_checkpoint_may_end_at_any_row(data, monkeypatch):
-    """Other hardware, and other releases, batch the rows in other ways."""
-    space = plan.Ranges(50.0, 50.001, (-1.2e-9, 0.0), cgw.SkyDisc(1.0, 1.0, 0.2), None, START, DAY / 2)
-    network, _, made = planned(data, space, 0.9)
-    monkeypatch.setattr(coarse, "_LONGEST_RUN", len(made.fdots) // 2 + 1)
-    monkeypatch.setattr(coarse, "_SAMPLES_A_CALL", 1)
-    monkeypatch.setattr(coarse, "SAMPLES_AT_ONCE", 1)
-    monkeypatch.setattr(toplist, "DEPTH", made.rows)
-    assert len(made.fdots) % 2 == 1 < len(made.theta)
+@pytest.mark.parametrize("coherence_time", [None, DAY / 2])
+def test_a_grid_holds_the_two_f_of_its_templates(data, coherence_time):
+    batch, statistic = small_search(data, coherence_time=coherence_time, min_ff=0.97).toplist
+    expected = jax.vmap(lambda one: cgw.fstat(one, data, coherence_time=coherence_time))(batch)
+    assert np.std(np.sqrt(statistic) - np.sqrt(expected)) < (0.1 if coherence_time is None else 0.2)
+    assert statistic[0] == pytest.approx(expected[0], rel=0.02 if coherence_time is None else 0.08)
 
-    def finished(done):
-        top = toplist.Toplist.empty("", made.grid.size // made.cell)
-        top.done = done
-        list(coarse.batches(network, made, top, None))
-        assert top.done == made.rows
-        order = np.argsort(np.where(top.two_f[0] < 0, -1, top.row[0]))[done:]
-        assert list(top.row[0, order]) == list(range(done, made.rows))
-        return top.two_f[0, order], top.frequency[0, order]
 
-    two_f, frequency = finished(0)
-    singly = jax.vmap(lambda template: cgw.fstat(template, data, coherence_time=DAY / 2))
-    expected = singly(made.templates(np.arange(made.rows), frequency))
-    assert np.std(np.sqrt(two_f) - np.sqrt(expected)) < 0.1 < np.std(np.sqrt(expected))
-    for done in (1, len(made.fdots) - 1, len(made.fdots) + 2, made.rows - 1):
-        np.testing.assert_array_equal(finished(done)[0], two_f[done:])
+@pytest.mark.slow
+def test_a_grid_ranks_by_lines_and_climbs_the_ladder(data):
+    deep = small_search(data, rank="line-robust", follow=2000, optimizer=None)
+    assert deep.degrees_of_freedom == 4
+    for candidate, source in zip(deep[:2], SOURCES, strict=True):
+        assert candidate.two_f == pytest.approx(cgw.fstat(source, data), abs=20)  # four parameters are fitted
+        assert candidate.line_robust > 3
 
 
 def search_on_every_device(folder):

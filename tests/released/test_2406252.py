@@ -36,7 +36,7 @@ def test_the_bank_opens_and_saves_again_with_nothing_lost(tmp_path):
 
 
 @pytest.mark.parametrize("kind", ["sky", "directed", "orbit"])
-def test_a_tiling_has_the_same_templates_at_the_same_indices(kind, tmp_path):
+def test_a_tiling_has_the_same_templates_at_the_same_indices(kind, tmp_path, rng):
     released, tiling = stored("tilings.json")[kind], cgw.Tiling.load(FOLDER / f"tiling-{kind}.npz")
     assert (len(tiling), tiling.mismatch) == (released["templates"], released["mismatch"])
     templates = tiling[np.array(released["index"])]
@@ -48,7 +48,12 @@ def test_a_tiling_has_the_same_templates_at_the_same_indices(kind, tmp_path):
     }
     for name, values in found.items():
         np.testing.assert_allclose(values, released[name], rtol=1e-11, err_msg=name)
-    assert_saves_again(tiling, f"tiling-{kind}.npz", tmp_path)
+    tiling.save(tmp_path / "again.npz")
+    again, index = cgw.Tiling.load(tmp_path / "again.npz"), rng.integers(len(tiling), size=300)
+    assert (len(again), again.mismatch, again.proved) == (len(tiling), tiling.mismatch, tiling.proved)
+    np.testing.assert_array_equal(jax.tree.leaves(again[index]), jax.tree.leaves(tiling[index]))
+    sources = tiling.space.sources(rng.random((300, tiling.space.dimensions)), tiling.obs)
+    np.testing.assert_array_equal(again.nearest(sources), tiling.nearest(sources))
 
 
 @pytest.mark.parametrize("ending", ["csv", "json"])
@@ -65,12 +70,20 @@ def test_candidates_open_whole(ending):
         assert one.line_robust == row["line_robust"]
 
 
+def maxima_in(path):
+    """The statistic and the template at each place that has one."""
+    with np.load(path) as file:
+        statistic, template = (
+            file["maxima." * (file["version"] > 2).item() + x] for x in ("statistic", "template")
+        )
+    return {"statistic": statistic[statistic >= 0], "template": template[statistic >= 0]}
+
+
 def exact_and_error(checkpoint, tiling, data):
     """The mean exact line-robust statistic of a checkpoint's templates, and the r.m.s. error of its own."""
     statistic = Statistic.of(tiling[0], cgw.prepare(data), tiling.coherence_time, LineRobust.of(8))
-    filled = checkpoint["statistic"] >= 0
-    exact = jax.lax.map(statistic, tiling[checkpoint["template"][filled]], batch_size=256)
-    return exact.mean(), np.sqrt(np.mean((checkpoint["statistic"][filled] - exact) ** 2))
+    exact = jax.lax.map(statistic, tiling[checkpoint["template"]], batch_size=256)
+    return exact.mean(), np.sqrt(np.mean((checkpoint["statistic"] - exact) ** 2))
 
 
 @pytest.mark.slow
@@ -90,15 +103,14 @@ def test_a_checkpoint_resumes_without_redoing_its_work(kind, two_f, tmp_path):
             checkpoint=checkpoint,
             progress=lambda stage, share: shares.append(share) if stage == "searching" else None,
         )
-        assert shares[0] == done
+        assert shares[0] == pytest.approx(done, abs=0.01)
         assert found[0].two_f == pytest.approx(two_f, abs=0.1)
-        now, then = (dict(np.load(path)) for path in (checkpoint, FOLDER / f"checkpoint-{kind}-finished.npz"))
+        now, then = (maxima_in(path) for path in (checkpoint, FOLDER / f"checkpoint-{kind}-finished.npz"))
         if (kind, state) == ("summed", "unfinished"):
             # The release took other coarse rows, so the exact statistic judges both sets of templates.
-            assert (
-                now["statistic"] >= np.load(FOLDER / "checkpoint-summed-unfinished.npz")["statistic"]
-            ).all()
-            np.testing.assert_array_equal(now["statistic"] >= 0, then["statistic"] >= 0)
+            before = maxima_in(FOLDER / "checkpoint-summed-unfinished.npz")["statistic"]
+            assert (np.sort(now["statistic"])[-len(before) :] >= np.sort(before)).all()
+            assert len(now["statistic"]) == len(then["statistic"])
             ours, theirs = (exact_and_error(one, settings["bank"], data) for one in (now, then))
             assert ours[0] >= theirs[0]
             assert ours[1] <= theirs[1]

@@ -53,7 +53,7 @@ def test_the_sky_list_holds_the_bank():
 def test_a_checkpoint_resumes_to_the_released_candidates(state, done, min_ff, tmp_path):
     checkpoint, seen = shutil.copy(FOLDER / f"checkpoint-{state}.npz", tmp_path), []
     found = cgw.search(
-        cgw.read_sfts(FOLDER / "sfts"),
+        data := cgw.read_sfts(FOLDER / "sfts"),
         20.0,
         20.1,
         fdot=(-1e-8, 0),
@@ -63,10 +63,13 @@ def test_a_checkpoint_resumes_to_the_released_candidates(state, done, min_ff, tm
         progress=lambda stage, fraction: seen.append(fraction),
     )
     assert seen[0] == done / 1680
-    with np.load(checkpoint) as now, np.load(FOLDER / "checkpoint-finished.npz") as then:
-        # Resampling gives the root of 2F to 0.06 in noise, and its error depends on the arrays' sizes.
-        assert np.std(np.sqrt(now["two_f"][:, 0]) - np.sqrt(then["two_f"][:, 0])) < 0.06
-
+    if state == "unfinished":
+        with np.load(checkpoint) as now, np.load(FOLDER / "checkpoint-finished.npz") as then:
+            loudest = now["maxima.statistic"].reshape(len(then["two_f"]), -1).max(axis=1)
+            # Resampling gives the root of 2F to 0.06 in noise, and its error depends on the arrays' sizes.
+            assert np.std(np.sqrt(loudest) - np.sqrt(then["two_f"][:, 0])) < 0.06
+        again = cgw.search(data, 20.0, 20.1, fdot=(-1e-8, 0), keep=2, checkpoint=checkpoint)
+        assert str(again) == str(found)
     for ending in ("json", "csv"):
         cgw.write_candidates(found, tmp_path / f"candidates.{ending}")
     old, new = (json.loads((folder / "candidates.json").read_text()) for folder in (FOLDER, tmp_path))

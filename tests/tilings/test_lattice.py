@@ -200,7 +200,7 @@ def test_the_beam_pattern_costs_little(all_sky, rng):
 
 
 def test_the_two_faces_share_their_stacks_on_the_rim(all_sky):
-    places = rows_in(all_sky).stacks.place
+    places = rows_in(all_sky).embedding.places(rows_in(all_sky).table.origin)
     assert (abs(places[:, 2]) < 1e-6).sum() > 10
     assert not KDTree(places).query_pairs(1e-6)
 

@@ -63,7 +63,7 @@ def test_optimised_rows_are_fewer_and_keep_the_bound(space, share, rng):
 def test_too_many_rows_are_moved_as_stacks(rng):
     space = cgw.Space(f0=(30, 30.1), fdot=(-1e-6, 0))
     tiling, lattice = both(space, 0.3)
-    assert rows_in(tiling).stacks.rows.min() > 1000
+    assert rows_in(tiling).table.rows.min() > 1000
     assert len(tiling) < 0.75 * len(lattice)
     assert 0.2 < exact.at_nearest(tiling, exact.draw(space, H1, rng, 12_000)).max() <= 0.3
 
@@ -72,7 +72,7 @@ def test_too_many_rows_are_moved_as_stacks(rng):
 def test_a_low_effort_moves_only_stacks(rng):
     space = cgw.Space(f0=(30, 30.1), fdot=(-2e-8, 0))
     tiling, lattice = both(space, 0.3, effort=0.01)
-    assert rows_in(tiling).stacks.rows.min() > 10
+    assert rows_in(tiling).table.rows.min() > 10
     assert len(tiling) < 0.9 * len(lattice)
     assert 0.2 < exact.at_nearest(tiling, exact.draw(space, H1, rng, 12_000, edges=0.3)).max() <= 0.3
 

@@ -110,11 +110,11 @@ def test_a_search_on_it_finds_a_signal_and_resumes(tiling, tmp_path):
     with pytest.raises(KeyboardInterrupt):
         cgw.search(data, **settings, progress=interrupt)
     found = cgw.search(data, **settings, progress=lambda stage, done: shares.append(done))
-    assert (shares[0], found.templates) == (0.5, (600, 1, 1))
+    assert (shares[0], found.templates) == (pytest.approx(512 / 600), (600, 1, 1))
     assert found[0].two_f >= cgw.fstat(source, data) > 100
     with np.load(settings["checkpoint"]) as saved:
-        assert saved["statistic"][-1] == pytest.approx(
-            float(cgw.fstat(tiling[saved["template"][-1]], data)), rel=1e-4
+        assert saved["maxima.statistic"][-1] == pytest.approx(
+            float(cgw.fstat(tiling[saved["maxima.template"][-1]], data)), rel=1e-4
         )
     with pytest.raises(ValueError, match="too narrow"):
         cgw.search(cgw.simulate((), NETWORK, f_min=50.1, f_max=50.3), bank=tiling)

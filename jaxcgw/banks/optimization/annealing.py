@@ -10,7 +10,7 @@ from jaxcgw.banks.optimization.descent import DEFAULT_OPTIMIZER, Descent
 from jaxcgw.numerics.optimizers import AnyOptimizer, Optimizer, check_optimizer
 from jaxcgw.support.checks import whole
 
-WARM, COOL, COLD = 0.2, 0.05, 0.001
+WARM, COOL, COLD = 0.2, 0.05, 1e-4
 """Temperatures of the soft maximum, in squared radii. Templates rearrange from a warm start, and from a cool
 one keep their order. Every descent ends cold."""
 SHORT = 6

@@ -50,7 +50,7 @@ class Placed:
 
     def templates(self, reach: float) -> Rows:
         """All the templates of these rows that come within `reach` of the space."""
-        return Rows(
+        return Rows.of(
             self.extent.embedding, self.extent.sub_bands(float(self.periods[0, 0])), self._stacks(reach)
         )
 

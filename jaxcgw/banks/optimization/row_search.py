@@ -31,14 +31,14 @@ _MARGIN = 0.43
 
 def affordable(lattice: Rows, radius: float, whole_stacks: bool = False, share: float = 1.0) -> bool:
     """Whether a lattice's rows, or else its stacks, can be optimised within a `share` of the budget."""
-    embedding, stacks, sky = lattice.embedding, lattice.stacks, lattice.embedding.sky
+    embedding, table, sky = lattice.embedding, lattice.table, lattice.embedding.sky
     # A stack costs about as much as three rows.
-    rows = 3 * len(stacks.rows) if whole_stacks else stacks.rows.sum()
+    rows = 3 * len(table.rows) if whole_stacks else table.rows.sum()
     if rows > share * MOST_ROWS[min(embedding.orders + embedding.space_axes, 6)]:
         return False
     if sky is None or sky.sun is None or embedding.nodes is not None:
         return True
-    return solar_reach(sky, stacks.place, radius).max() < MOST_SOLAR * radius
+    return solar_reach(sky, embedding.places(table.origin), radius).max() < MOST_SOLAR * radius
 
 
 def has_deep_stacks(extent: Extent, radius: float) -> bool:
@@ -124,6 +124,6 @@ def moved_for_mean(space: RowSpace, radius: float, settings: Settings) -> Descen
 
 def _annealed(descent: Descent, settings: Settings, first: float = WARM) -> Descent:
     # A round's cost grows with the rows, so many rows get fewer. For a few, rounds cost less than compiling.
-    rounds = settings.effort * np.clip(10 * (2500 / len(descent)) ** 0.3, 12, 24)
+    rounds = settings.effort * np.clip(10 * (2500 / len(descent)) ** 0.3, 10, 24)
     least = np.clip(2500 / len(descent), SHORT, 18)
     return anneal(descent, first, round(max(rounds, least)), settings, to_radius=not descent.method.mean)

@@ -10,8 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcgw.banks.extent import Extent, SubBands, furthest
+from jaxcgw.banks.extent import Extent, furthest
 from jaxcgw.banks.proofs.branching import joined, rows_of
+from jaxcgw.banks.row_table import SubBands
 from jaxcgw.banks.rows import Stacks
 from jaxcgw.banks.starts.a_star import AStar, LatticePoints, enumerated
 from jaxcgw.banks.starts.layers import Layers, Tangent, thin_layers

@@ -22,12 +22,13 @@ from jaxcgw.pipeline.rows.bands import Reception, ResampledBand
 from jaxcgw.pipeline.rows.kernels import Chunks, Columns, Setup, Shifts
 from jaxcgw.pipeline.rows.segments import coarse_count, coarse_rows, resolution, spindown_slopes
 from jaxcgw.pipeline.rows.strips import Strip, Strips
+from jaxcgw.support.backend import on_cpu
 
 CACHE_BYTES = 384 * 2**20
 """The most that one block's coarse rows take at a time, unless a single fine row needs more."""
 
-_POINTS_AT_ONCE = 2**16
-"""Of transforms that are taken together: about as many as a CPU's cache holds."""
+_POINTS_AT_ONCE, _ACCELERATOR_POINTS = 2**16, 2**22
+"""Of transforms that are taken together: as many as a CPU's cache holds, or enough to fill an accelerator."""
 _ROWS_A_CALL, _COHERENT_ROWS_A_CALL = 64, 256
 _SUMS_A_CALL, _VALUES_A_CALL = 2048, 2**21
 _LONGEST_CHUNK = 2048
@@ -59,14 +60,22 @@ class Searcher:
     _spare: threading.local = field(default_factory=threading.local)
 
     def search(
-        self, numbers: Int[np.ndarray, " rows"], slices: list[tuple[int, int]], leaders: Leaders | None
+        self,
+        numbers: Int[np.ndarray, " rows"],
+        slices: list[tuple[int, int]],
+        begins: Int[np.ndarray, " rows"],
+        leaders: Leaders | None,
     ) -> list[Loudest]:
         """The numbered rows, in consecutive slices. A coherent search takes one slice at a time.
 
-        Every sum of segments is also offered to `leaders`.
+        No row is searched below its slot in `begins`. Every sum of segments is also offered to `leaders`.
         """
-        strips = {first: self.strips.strip(numbers, (first, end)) for first, end in slices}
-        strips = {first: strip for first, strip in strips.items() if (strip.end > strip.first).any()}
+        strips = {}
+        for first, end in (slots for slots in slices if slots[1] > begins.min()):
+            strip = self.strips.strip(numbers, (first, end))
+            strip = strip._replace(first=np.clip(begins - first, strip.first, end - first))
+            if (strip.end > strip.first).any():
+                strips[first] = strip
         if not strips:
             return []
         used = [strip.take(strip.end > strip.first) for strip in strips.values()]
@@ -209,7 +218,8 @@ def _offer(leaders: Leaders, values: np.ndarray, starts: np.ndarray, used: int) 
 
 
 def _together(band: ResampledBand) -> int:
-    return min(max(_POINTS_AT_ONCE // (band.layout.fft_length or 1), 2), 16)
+    points, most = (_POINTS_AT_ONCE, 16) if on_cpu() else (_ACCELERATOR_POINTS, _ROWS_A_CALL)
+    return min(max(points // (band.layout.fft_length or 1), 2), most)
 
 
 def _rates(rows: Source) -> Float[np.ndarray, "rows orders"]:

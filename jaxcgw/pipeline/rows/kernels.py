@@ -21,7 +21,7 @@ from jaxcgw.detection.resampling import Layout
 from jaxcgw.detection.rows import row_power
 from jaxcgw.model.source import Source
 from jaxcgw.numerics.sharding import replicate, share_out
-from jaxcgw.support.backend import jit
+from jaxcgw.support.backend import jit, on_cpu
 from jaxcgw.support.types import AnyArray
 
 _LAST_ROW = 2**31 - 1
@@ -182,7 +182,7 @@ def loudest_sums(
                 first + jnp.arange(chunks.size, dtype=np.int32),
             )
 
-            def add_row(row: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            def keys_of(row: Array) -> tuple[Array, Array]:
                 def add_segment(total: Array, start: Array) -> tuple[Array, None]:
                     return total + lax.dynamic_slice_in_dim(
                         table, start, chunks.size, axis=1, allow_negative_indices=False
@@ -190,13 +190,17 @@ def loudest_sums(
 
                 zero = jnp.zeros((len(table), chunks.size), np.float32)
                 total = lax.scan(add_segment, zero, starts[row], unroll=_SEGMENTS_AT_ONCE)[0]
-                keys, (best, values) = _keys(total, columns, _step(own, row), setup), state
-                if every:
-                    values = values.at[row].set(
-                        lax.bitcast_convert_type((keys >> 32).astype(np.int32), np.float32)
-                    )
-                return jnp.maximum(best, keys), values
+                keys = _keys(total, columns, _step(own, row), setup)
+                return keys, lax.bitcast_convert_type((keys >> 32).astype(np.int32), np.float32)
 
+            def add_row(row: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+                (keys, statistic), (best, values) = keys_of(row), state
+                return jnp.maximum(best, keys), values.at[row].set(statistic) if every else values
+
+            if not on_cpu():
+                # One row would leave an accelerator idle. The rows past `count` repeat others.
+                keys, values = jax.vmap(keys_of)(jnp.arange(len(own.row)))
+                return keys.max(axis=0), values[: every * len(values)]
             needed = jnp.any((own.first < first + chunks.size) & (own.end > first))
             nothing = (
                 jnp.zeros(chunks.size, np.int64),

@@ -1,7 +1,7 @@
 """Going through a tiling block by block, on every core, and keeping each frequency's loudest template."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import pairwise
 from typing import NamedTuple, Self
 
@@ -10,9 +10,12 @@ from jaxtyping import Int
 
 from jaxcgw.detection.refusal import too_narrow
 from jaxcgw.numerics.sharding import in_order
+from jaxcgw.pipeline.checkpoint import Checkpoint
+from jaxcgw.pipeline.first_step import Loud
 from jaxcgw.pipeline.maxima import Leaders, Loudest, Maxima
 from jaxcgw.pipeline.rows.bands import Reception
 from jaxcgw.pipeline.rows.blocks import Searcher
+from jaxcgw.pipeline.rows.searched import SearchedRows
 from jaxcgw.pipeline.rows.strips import Strips
 
 SLICE_COLUMNS = 2**15
@@ -97,7 +100,7 @@ class Schedule(NamedTuple):
 
         Whole stacks reach through every spin-down, so every run of them may need the same coarse rows.
         """
-        counts = self.strips.rows.stacks.rows
+        counts = self.strips.table.rows
         layers = np.ceil(self._runs / 2 ** np.arange(math.log2(self._runs)))
         layers = layers[(layers <= counts.mean()) & (layers * self.rows >= counts.max())]
         if not searcher.segments or not len(layers):
@@ -134,28 +137,45 @@ class Schedule(NamedTuple):
         )
         return rows, [(first, end) for first, end in pairwise(ends.astype(int).tolist()) if first < end]
 
-    @property
-    def _place_slots(self) -> int:
-        return math.ceil(np.ptp(self.strips.slots) / _MOST_PLACES)
+    def end(self, number: int, slices: list[tuple[int, int]]) -> int:
+        """The slot below which a block, with these slices, leaves its rows searched."""
+        if number >= self.total - self._runs:
+            return self.strips.slots[1]
+        return slices[-1][1] if slices else self.strips.slots[0]
 
-    def empty(self, job: str, follow: int | None) -> Maxima:
-        """The maxima before any work."""
-        places = math.ceil(np.ptp(self.strips.slots) / self._place_slots)
-        return Maxima.empty(job, np.zeros(places, np.int64), follow)
+    def run(
+        self, searcher: Searcher, checkpoint: Checkpoint, follow: int | None, tell: Callable[[float], object]
+    ) -> Loud:
+        """Search whatever the checkpoint has not."""
+        table, (first, end) = self.strips.table, self.strips.slots
+        width = math.ceil((end - first) / _MOST_PLACES)
+        maxima = Maxima(math.ceil((end - first) / width), follow)
+        maxima.resume(checkpoint, len(table), lambda template: (table.slots(template) - first) // width)
+        before = searched = SearchedRows.of(self.strips, checkpoint)
 
-    def run(self, searcher: Searcher, maxima: Maxima) -> Iterator[None]:
-        """Bring `maxima` from wherever it has got to up to the end, pausing after each block."""
+        def search(block: int) -> tuple[np.ndarray, int, list[Loudest], Leaders | None]:
+            (rows, slices), leaders = self.block(block), maxima.rivals()
+            return (
+                rows,
+                self.end(block, slices),
+                searcher.search(rows, slices, before.at(rows), leaders),
+                leaders,
+            )
 
-        def search(block: int) -> tuple[list[Loudest], Leaders | None]:
-            leaders = maxima.rivals()
-            return searcher.search(*self.block(block), leaders), leaders
+        def work() -> Iterator[float]:
+            nonlocal searched
+            yield (done := before.share((first, end)))
+            for rows, slot, results, leaders in in_order(
+                search, range(self.total * (done < 1)), searcher.setup.mesh
+            ):
+                for found in results:
+                    maxima.add(found.statistic, found.template, (found.slot - first) // width)
+                maxima.admit(leaders)
+                searched = searched.up_to(rows, slot)
+                yield searched.share((first, end))
 
-        for results, leaders in in_order(search, range(maxima.done, self.total), searcher.setup.mesh):
-            for found in results:
-                maxima.add(found, (found.slot - self.strips.slots[0]) // self._place_slots)
-            maxima.admit(leaders)
-            maxima.done += 1
-            yield
+        checkpoint.follow(work(), lambda: maxima.arrays() | searched.arrays(), tell)
+        return maxima.standing_out(table, checkpoint)
 
 
 def _sample(items: range, most: int) -> Int[np.ndarray, " sample"]:

@@ -1,4 +1,4 @@
-"""Which templates a search tries: a sky bank, spin-downs, and a band of frequencies in slices."""
+"""The templates of a search by `min_ff`: a sky bank, times a grid of spin-downs and frequencies."""
 
 import math
 import warnings
@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxcgw.banks.bank import Bank, least_share
 from jaxcgw.banks.proofs.certificate import certify
+from jaxcgw.banks.row_table import RowTable, SubBands, z_curve
 from jaxcgw.banks.starts.lattice import lattice_bank
 from jaxcgw.data.pieces import Pieces
 from jaxcgw.data.streams import Streams
@@ -17,17 +18,19 @@ from jaxcgw.geometry.chart import Separated
 from jaxcgw.geometry.ellipsoid import Ellipsoid
 from jaxcgw.geometry.linear_phase import linear_metric
 from jaxcgw.geometry.nodes import Nodes
+from jaxcgw.geometry.region import unit_vectors
 from jaxcgw.geometry.sky import ff_within, radius_for, sky_of
 from jaxcgw.model.constants import EARTH_SPEED
 from jaxcgw.model.source import Source
 from jaxcgw.pipeline.first_step import Ranges
 from jaxcgw.pipeline.geometry import observed, with_antenna
-from jaxcgw.pipeline.released import GRID_ANTENNA_METRIC
 
 MAX_SKY_TEMPLATES = 5e6
 MAX_TEMPLATES = 1e15
 """Directions times spin-downs times frequencies. A core gets through some 1e12 a day."""
 
+_ANTENNA_METRIC = 0.5
+"""What release 0.1 took for `ANTENNA_METRIC`. Its checkpoints number these templates."""
 _SLICE_BINS = 2**19
 _MOST_CELLS = 2**14
 _CELL_BINS = 32
@@ -38,11 +41,10 @@ _BEAM_ALLOWANCE = 0.02
 class GridPlan(NamedTuple):
     """A search's templates. A `row` is one direction with one spin-down, to be tried at every frequency.
 
-    The frequencies are in `slices` equal slices, each made of whole cells of `cell` frequencies.
+    The frequencies fill `slices` equal slices of whole `cell`s, by which a checkpoint of version 1 counts.
     """
 
     space: Ranges
-    segments: int
     theta: np.ndarray
     phi: np.ndarray
     certified_ff: float
@@ -56,16 +58,30 @@ class GridPlan(NamedTuple):
         """The number of rows."""
         return len(self.theta) * len(self.fdots)
 
-    def templates(self, rows: np.ndarray, frequencies: np.ndarray | int) -> Source:
-        """The batch of templates with these row and frequency numbers."""
-        sky, spin = np.divmod(rows, len(self.fdots))
-        return Source(
-            self.grid.start + self.grid.step * frequencies,
-            self.theta[sky],
-            self.phi[sky],
-            spindown=(self.fdots[spin],),
-            ref_time=self.space.ref_time,
-            binary=self.space.binary,
+    def table(self) -> RowTable:
+        """The templates, with a stack for each direction. A position is a number of steps in `f0`."""
+        ranges, grid, fdots, each = self.space, self.grid, self.fdots, np.ones(len(self.theta), np.int64)
+        origin = Source(
+            grid.start,
+            self.theta,
+            self.phi,
+            spindown=(fdots[0],),
+            ref_time=ranges.ref_time,
+            binary=ranges.binary,
+        )
+        zeros = np.zeros((len(each), 2))
+        return RowTable(
+            origin=origin,
+            step=float(grid.step) * each,
+            row_step=np.outer(each, [0.0, np.ptp(fdots) / max(len(fdots) - 1, 1)]),
+            band_step=zeros,
+            position=zeros,
+            low=zeros,
+            rows=len(fdots) * each,
+            length=grid.size * each,
+            curve=z_curve(unit_vectors(self.theta, self.phi)),
+            received_step=float(grid.step),
+            bands=SubBands(1.0, 2, 1),
         )
 
 
@@ -89,7 +105,7 @@ def make_plan(data: Streams, pieces: Pieces, space: Ranges, min_ff: float, bank:
         sky = Ellipsoid.of(top**2 * steady.sky, space.region)
     else:
         sky = sky_of(observed(data), top, "frequency", space.region)
-    cover = with_antenna(sky, GRID_ANTENNA_METRIC).scaled(1 / radius)
+    cover = with_antenna(sky, _ANTENNA_METRIC).scaled(1 / radius)
     # Each template of a hexagonal lattice serves 2.6 units of area.
     _check_size(cover.area() / 2.6 if bank is None else len(bank), spindowns, frequencies)
     if bank is None:
@@ -101,17 +117,16 @@ def make_plan(data: Streams, pieces: Pieces, space: Ranges, min_ff: float, bank:
             _warn_of_beam(share, certified_ff)
 
     cell = max(min(_CELL_BINS, frequencies), -(-frequencies // _MOST_CELLS))
-    # A slice is resampled together with the band that its templates sweep, which should not dwarf it.
     sweep = np.ptp(space.received(data, high, high)) / (high - low) * frequencies
     slices = math.ceil(frequencies / max(_SLICE_BINS, 2 * sweep))
     size = slices * cell * math.ceil(frequencies / (slices * cell))
     grid, fdots = FrequencyGrid(low, (high - low) / (size - 1), size), np.linspace(*space.fdot, spindowns)
-    return GridPlan(space, segments, theta, phi, certified_ff, fdots, grid, slices, cell)
+    return GridPlan(space, theta, phi, certified_ff, fdots, grid, slices, cell)
 
 
 def _frequency_reach(steady: Separated, geometry: Separated, f0: float, radius: float, fdots: float) -> float:
     """How far in frequency a source can be from the template that serves it, which is within `radius`."""
-    inverse = np.linalg.inv(f0**2 * steady.sky + GRID_ANTENNA_METRIC * np.eye(3))
+    inverse = np.linalg.inv(f0**2 * steady.sky + _ANTENNA_METRIC * np.eye(3))
     by_sky = f0 * min(radius * math.sqrt(steady.slope[0] @ inverse @ steady.slope[0]), 2 * EARTH_SPEED)
     if not fdots:
         return by_sky
@@ -130,7 +145,7 @@ def _warn_of_beam(share: float, certified_ff: float) -> None:
             f"the bank is for the phase alone: it recovers as little as {share:.0%} of a signal's 2F, where "
             f'its fitting factor promises {certified_ff**2:.0%}; place it with maximize="fstat", or leave '
             "bank out",
-            stacklevel=5,
+            stacklevel=8,
         )
 
 

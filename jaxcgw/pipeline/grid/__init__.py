@@ -1,1 +1,0 @@
-"""The first step of a search by `min_ff`: a sky bank, times a grid of spin-downs and frequencies."""
