@@ -40,8 +40,9 @@ from jaxcgw.support.pytree import Pytree, static
 MAX_ORBIT_CYCLES = 1e4
 """The most of `f0 asini` for which an orbit is solved in float32. That then costs 0.003 cycles."""
 
-_FEW, _AT_ONCE = 8 * GROUP, 32 * GROUP
-"""Templates in a call. Many share the wait for each row of the table to reach the cache."""
+_FEW, AT_ONCE = 7 * GROUP, 31 * GROUP
+"""Templates in a call. Many share the wait for each row of the table to reach the cache. With a power of two,
+all their coefficients would compete for the same few lines of it."""
 
 PieceRuns = Int[np.ndarray, "cells streams 2"]
 """The first piece of each stream in each stretch of time, and the piece after its last."""
@@ -192,7 +193,7 @@ class Scanner(Pytree):
         The result is traced only within `jit`.
         """
         count, devices = len(templates), 1 if mesh is None else mesh.size
-        size = _FEW if count <= 3 * _FEW * devices else within_cache(_AT_ONCE)
+        size = _FEW if count <= 3 * _FEW * devices else within_cache(AT_ONCE)
         job = _Job(
             self, padded(runs, len(self.pieces.rows.middle)), np.int32(len(runs)), np.float32(4 * excess)
         )
@@ -273,7 +274,7 @@ def _exact(templates: Source, cuts: Cuts, mesh: Mesh | None) -> Array:
 @partial(jax.jit, static_argnums=4)
 def _traced(templates: Source, scanner: Scanner, runs: Array, cuts: Cuts, mesh: Mesh | None) -> Array:
     def local(job: _Job, own: Source) -> Array:
-        calls = math.ceil(len(own) / within_cache(_AT_ONCE))
+        calls = math.ceil(len(own) / within_cache(AT_ONCE))
         index = np.arange(calls * GROUP * math.ceil(len(own) / calls / GROUP)).reshape(calls, -1)
         return lax.map(partial(_summed, job), own[np.minimum(index, len(own) - 1)]).ravel()[: len(own)]
 

@@ -1,6 +1,6 @@
 """How weak a signal the ladder finds, and its kernel: `python -m tests.benchmarks.depth [PART ...]`.
 
-The parts are `weave`, `all-sky`, `directed`, `scan`, `false-alarm` and `memory`. `all-sky=11,12`
+The parts are `weave`, `all-sky`, `scan`, `false-alarm` and `memory`. `all-sky=11,12`
 chooses the signals' SNRs. Signals are isotropic, and scaled to one optimal SNR.
 """
 
@@ -53,14 +53,13 @@ def all_sky_data(folder, snr, seed):
     )
 
 
-def recovered(source, candidates, network, coherence_time=None):
+def recovered(source, candidates, network):
     """Whether a candidate's phase follows the source's, to within a fitting factor of 0.3."""
-    t, span = np.arange(SFT / 2, network[0].duration, 3.7 * SFT), coherence_time or np.inf
+    t = np.arange(SFT / 2, network[0].duration, 3.7 * SFT)
     for one in candidates:
         if abs(one.f0 - source.f0) < 2e-5 * source.f0:
             beat = np.exp(1j * np.asarray(cgw.phase(one, network[0], t) - cgw.phase(source, network[0], t)))
-            sums = [beat[t // span == k].mean() for k in np.unique(t // span)]
-            if np.sqrt(np.mean(np.abs(sums) ** 2)) > 0.3:
+            if abs(beat.mean()) > 0.3:
                 return True
     return False
 
@@ -112,40 +111,6 @@ def against_weave(folder):
     theirs = cgw.Source.from_equatorial(*(loud[key].astype(float) for key in ("freq", "alpha", "delta")))
     passed = sum(np.abs(received(theirs, obs) - received(source, obs)).min() < 2e-5 for source in sources)
     print(f"Weave at SNR 14.4: {passed} of {SIGNALS} pass, in {seconds:.0f} s")
-
-
-def gain(space, network, band, setups, count):
-    """The SNR at which each set-up finds half of the signals, from signals whose SNRs are spread about it."""
-    for name, (coherence_time, mismatch, follow, snrs) in setups.items():
-        rng, data = np.random.default_rng(0), cgw.simulate((), network, **band)
-        sources, snrs = (
-            list(signals(space, network, 1.0, count, rng)),
-            rng.permutation(np.linspace(*snrs, count)),
-        )
-        for source, snr in zip(sources, snrs, strict=True):
-            scaled = source.replace(h_plus=snr * source.h_plus, h_cross=snr * source.h_cross)
-            extra = cgw.simulate(scaled, network, **band, noise=False)
-            data = [one.replace(bins=one.bins + more.bins) for one, more in zip(data, extra, strict=True)]
-        began = time.process_time()
-        tiling = cgw.tile(space, network, mismatch, coherence_time=coherence_time, method="lattice")
-        found = cgw.search(data, bank=tiling, mismatch=0.3, follow=follow, keep=count + 10)
-        seconds, loud = time.process_time() - began, [one.source for one in found if one.false_alarm < 0.01]
-        hits = sum(recovered(source, loud, network, None if follow else coherence_time) for source in sources)
-        print(
-            f"  {name}: {len(tiling):.2g} templates in {seconds:.0f} s; {hits} of {count} from "
-            f"SNR {snrs.min():g} to {snrs.max():g}: half at {snrs.max() - np.ptp(snrs) * hits / count:.1f}",
-            flush=True,
-        )
-
-
-def directed(_):
-    star, network = (
-        cgw.Source.from_equatorial(100.0, 6.124, 1.026, ref_time=START + 64 * DAY),
-        network_for(128 * DAY),
-    )
-    space = cgw.Space(star, f0=(100.0, 100.1), fdot=(-1e-9, 0), fddot=(0, 5e-18))
-    setups = {"ladder": (2 * DAY, 0.8, 100_000, (7, 15)), "plain": (4 * DAY, 0.8, None, (7, 15))}
-    gain(space, network, {"f_min": 99.9, "f_max": 100.2}, setups, 96)
 
 
 def timed(function):
@@ -229,7 +194,7 @@ def memory(_):
         )
 
 
-PARTS = {"weave": against_weave, "all-sky": all_sky, "directed": directed, "scan": scan}
+PARTS = {"weave": against_weave, "all-sky": all_sky, "scan": scan}
 PARTS |= {"false-alarm": false_alarm, "memory": memory}
 
 if __name__ == "__main__":

@@ -47,13 +47,18 @@ def case(name):
     return space, uneven
 
 
+def injected(found, data):
+    """The limit at which 90% of signals have a false alarm under 1%."""
+    (job,) = found._jobs
+    threshold = job.recipe._replace(weakest=found._searched.trials.level(0.01))
+    return cgw.upper_limits(replace(found, _jobs=(job._replace(recipe=threshold),)), data, confidence=0.9)
+
+
 def searched(name, path):
     """For a new process."""
     data, plan, began = case(name)[1], cgw.Plan.load(path), time.process_time()
     found = cgw.search(data, plan=plan)
-    seconds, (job,) = time.process_time() - began, found._jobs
-    threshold = job.recipe._replace(weakest=found._searched.trials.level(0.01))
-    limits = cgw.upper_limits(replace(found, _jobs=(job._replace(recipe=threshold),)), data, confidence=0.9)
+    seconds, limits = time.process_time() - began, injected(found, data)
     print(
         f"  the search took {seconds:.0f} s, {seconds / plan.cost:.2f} of the plan's;",
         "injections give a depth of "

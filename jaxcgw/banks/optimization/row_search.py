@@ -124,6 +124,6 @@ def moved_for_mean(space: RowSpace, radius: float, settings: Settings) -> Descen
 
 def _annealed(descent: Descent, settings: Settings, first: float = WARM) -> Descent:
     # A round's cost grows with the rows, so many rows get fewer. For a few, rounds cost less than compiling.
-    rounds = settings.effort * np.clip(10 * (2500 / len(descent)) ** 0.3, 10, 24)
+    rounds = settings.effort * np.clip(10 * (2500 / len(descent)) ** 0.3, 12, 24)
     least = np.clip(2500 / len(descent), SHORT, 18)
     return anneal(descent, first, round(max(rounds, least)), settings, to_radius=not descent.method.mean)

@@ -75,7 +75,13 @@ def branch(
 
 def rows_of(cells: AnyCells, index: np.ndarray | slice) -> AnyCells:
     """Some of the cells."""
-    return cast(AnyCells, tuple.__new__(type(cells), (field[index] for field in cells)))
+    if isinstance(index, slice):
+        fields = (field[index] for field in cells)
+    else:
+        # `take` copies whole rows, several times as fast as indexing does.
+        rows = np.flatnonzero(index) if index.dtype == bool else index
+        fields = (field.take(rows, axis=0) for field in cells)
+    return cast(AnyCells, tuple.__new__(type(cells), fields))
 
 
 def joined(*parts: AnyCells) -> AnyCells:

@@ -16,7 +16,7 @@ from jaxcgw.banks.extent import Extent
 from jaxcgw.banks.proofs.branching import branch, joined, rows_of
 from jaxcgw.geometry.embedding import Places
 
-_AT_ONCE = 6000
+_AT_ONCE = 20_000
 _ROUNDING = 3e-5
 """The share of the radius, and of the period, that covers single precision's rounding of the offsets."""
 _SETTLED = 0.12

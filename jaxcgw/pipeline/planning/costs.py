@@ -16,7 +16,7 @@ import numpy as np
 
 from jaxcgw import __version__
 from jaxcgw.data.series import SFTs
-from jaxcgw.detection.scan import fstat_scan
+from jaxcgw.detection.scan import AT_ONCE, fstat_scan
 from jaxcgw.model.source import Source
 from jaxcgw.numerics.elementary import cos_sin
 from jaxcgw.pipeline.rows.kernels import Chunks, Columns, Setup, Shifts, loudest_sums
@@ -114,7 +114,8 @@ def _timed() -> Costs:
     sfts = SFTs(
         "H1", 1238166018, 1800.0 * np.arange(3840), 1800.0, 72_000, np.ones((3840, 128)), noise_asd=1.0
     )
-    templates = Source(40.02 + 0.03 * rng.random(2**13), rng.uniform(0, 3, 2**13), 1.0, spindown=(0.0,))
+    count = 2 * AT_ONCE
+    templates = Source(40.02 + 0.03 * rng.random(count), rng.uniform(0, 3, count), 1.0, spindown=(0.0,))
     scan = _seconds(lambda: fstat_scan(templates, sfts)) / (len(templates) * len(sfts.offsets))
 
     points = rng.random((2**14, 3)) * np.array([[12.0, 8.0, 4.0]])
