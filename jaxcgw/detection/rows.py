@@ -22,6 +22,7 @@ from jaxcgw.model.observation import Place
 from jaxcgw.model.source import Source
 from jaxcgw.model.wave import Wave
 from jaxcgw.numerics.elementary import cos_sin, fractional, horner
+from jaxcgw.numerics.long_fft import LongFFT
 from jaxcgw.support.backend import once
 from jaxcgw.support.types import AnyArray, Scalar
 
@@ -55,7 +56,9 @@ def row_power(
         """The transforms of two blends of the beam patterns, summed over the chosen tracks."""
         terms = (_weighted(strains[i], spacing * blend @ patterns[i], layout.block) for i in chosen)
         real, imaginary = reduce(partial(jax.tree.map, add), terms)
-        return jnp.fft.fft(_folded(lax.complex(real, imaginary).reshape(2, -1), length, zero))
+        return LongFFT.of(length, np.float32).in_order(
+            _folded(lax.complex(real, imaginary).reshape(2, -1), length, zero)
+        )
 
     every = list(range(len(grams)))
     if owners is None:

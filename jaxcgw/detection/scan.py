@@ -160,9 +160,7 @@ class Scanner(Pytree):
             return cls.at(like, data, 1, narrow)
         ends = [end for leaf in jax.tree.leaves(like) for end in (leaf.argmin(), leaf.argmax())]
         sample = like[np.append(ends, np.linspace(0, len(like) - 1, GROUP).astype(int))[:GROUP]]
-        bins, refinement = np.nan_to_num(eagerly(_sweeps, sample, data._pieces)).max(), 1
-        while refinement < REFINEMENT and bins > REFINED_SWEEP * refinement**2:
-            refinement *= 2
+        refinement = refinement_for(np.nan_to_num(eagerly(_sweeps, sample, data._pieces)).max())
         while like.modulations and refinement < REFINEMENT:
             scanner = cls.at(like, data, refinement, False)
             lost = eagerly(_losses, scanner.coefficients(sample), scanner.table)
@@ -217,6 +215,14 @@ class Scanner(Pytree):
 
         parts = list(in_order(scan, range(0, count, devices * size), mesh))
         return array_module(parts).concatenate(parts)[np.argsort(order).astype(np.int32)]
+
+
+def refinement_for(bins: float) -> int:
+    """Into how many pieces to cut one in which a frequency changes by so many of its bins."""
+    refinement = 1
+    while refinement < REFINEMENT and bins > REFINED_SWEEP * refinement**2:
+        refinement *= 2
+    return refinement
 
 
 def _failed(two_f: Any) -> np.ndarray:

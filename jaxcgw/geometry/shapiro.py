@@ -29,8 +29,8 @@ _WOBBLE = 3e-4
 arcseconds a century, which is 2.3e-4, and the Moon and the planets add about an arcsecond."""
 _RESCALING = 1.1
 """A template's frequency offset, at most 1.04e-4 f0 times the chord, also scales its own delays. The Einstein
-delay changes by 1.7 ms for each radian of Earth's orbit, which makes 1.8e-7 s. `Sun.slope` is least at gaps
-of 2, where it allows M = 4.9e-6 s for that radian. So that adds 4%, and the Shapiro delay itself far less."""
+delay changes by 2.5 ms for each radian of Earth's orbit, which makes 2.6e-7 s. `Sun.slope` is least at gaps
+of 2, where it allows M = 4.9e-6 s for that radian. So that adds 6%, and the Shapiro delay itself far less."""
 _ABERRATION = 1.001
 """Cells are measured on the aberrated sky, whose angles are within a factor 1 + 1.04e-4 of the true ones."""
 _BESIDE_TRACK = (-0.01, -0.003, 0.0, 0.003, 0.01)

@@ -14,7 +14,7 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxcgw.model import ephemeris as real_earth
-from jaxcgw.model.constants import EARTH_RADIUS, MAX_DURATION
+from jaxcgw.model.constants import EARTH_RADIUS, MAX_DURATION, SIDEREAL_YEAR
 from jaxcgw.model.detector import DETECTORS, Detector, arm_vectors, find_detector, site_vector
 from jaxcgw.model.earth import CircularEarth, Earth, EarthState, Frame, TabulatedEarth, tilted_equator
 from jaxcgw.model.sky import Vector
@@ -253,7 +253,11 @@ class Observation(Pytree):
         state = self.earth.state(t)
         x, y, z = _carried(self.site, self._site_equator(state), state.spin)
         position = (state.centre[0] + x, state.centre[1] + y, state.centre[2] + z)
-        return Place(position, jnp.broadcast_to(state.einstein, jnp.shape(t)), state.from_sun)
+        einstein = state.einstein
+        if state.from_sun is not None:
+            # The site's clock also differs from that of Earth's centre, by Earth's velocity times its place.
+            einstein += TAU / SIDEREAL_YEAR * (state.from_sun[0] * y - state.from_sun[1] * x)
+        return Place(position, jnp.broadcast_to(einstein, jnp.shape(t)), state.from_sun)
 
     def spin_circle(self, t: Array) -> tuple[Vector, Vector, Vector]:
         """The circle on which Earth's spin carries the site, at times `t`.

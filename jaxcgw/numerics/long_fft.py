@@ -4,13 +4,15 @@ import math
 from typing import NamedTuple, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Complex
 
 from jaxcgw.numerics.elementary import phasor
 from jaxcgw.support.backend import on_cpu
 
-_LONGEST = 2**16
+_MOST_BYTES = 2**20
+"""Of a transform that is taken whole."""
 
 
 class LongFFT(NamedTuple):
@@ -20,11 +22,11 @@ class LongFFT(NamedTuple):
     """One column for each row of samples."""
 
     @classmethod
-    def of(cls, length: int) -> Self:
-        """The transform of `length` points."""
-        most = math.isqrt(length) if length > _LONGEST and on_cpu() else 1
+    def of(cls, length: int, dtype: type = np.float64) -> Self:
+        """The transform of `length` points, whose real and imaginary parts have this type."""
+        most = math.isqrt(length) if 2 * length * np.dtype(dtype).itemsize > _MOST_BYTES and on_cpu() else 1
         rows = next(count for count in range(most, 0, -1) if length % count == 0)
-        k, j = jnp.arange(length // rows, dtype=float), jnp.arange(rows, dtype=float)
+        k, j = jnp.arange(length // rows, dtype=dtype), jnp.arange(rows, dtype=dtype)
         return cls(phasor(-k[:, None] * j[None] / length))
 
     def interleaved(self, samples: Array) -> Array:
@@ -38,3 +40,11 @@ class LongFFT(NamedTuple):
         folded = jnp.pad(samples, [(0, 0), (0, -samples.shape[1] % length)]).reshape(rows, -1, length).sum(1)
         first = jnp.fft.fft(folded).T
         return first if rows == 1 else jnp.fft.fft(first * self.twiddles)
+
+    def in_order(self, samples: Array) -> Array:
+        """The transforms along the last axis of some samples, which must have its length."""
+        length, rows = self.twiddles.shape
+        if rows == 1:
+            return jnp.fft.fft(samples)
+        first = jnp.fft.fft(samples.reshape(-1, length, rows).mT).mT
+        return jnp.fft.fft(first * self.twiddles[None]).mT.reshape(samples.shape)

@@ -137,8 +137,10 @@ class Maxima:
         def tops(places: int) -> np.ndarray:
             return np.lexsort((-statistic, np.arange(len(index)) // places))[::places]
 
-        part = max(_PLACES_A_PART, math.ceil(len(index) / _MOST_PARTS))
-        kept = np.union1d(tops(part), np.argsort(-statistic, kind="stable")[:_LOUDEST])
-        points = tops(part * _PARTS_A_POINT)
+        # Beside a toplist they climb the ladder too, and must not outweigh it.
+        most = min(_MOST_PARTS, math.ceil((self._follow or 2 * _MOST_PARTS) / 2))
+        part, finest = (max(_PLACES_A_PART, math.ceil(len(index) / count)) for count in (most, _MOST_PARTS))
+        kept = np.union1d(tops(part), np.argsort(-statistic, kind="stable")[: min(_LOUDEST, 2 * most)])
+        points = tops(finest * _PARTS_A_POINT)
         across = np.column_stack([templates[index[points]].f0, statistic[points]])
         return statistic[kept], index[kept], across[np.argsort(across[:, 0])]

@@ -192,6 +192,7 @@ def search(
 
     pieces, robust = derived(searched, segment_pieces, coherence_time), rank == "line-robust"
     discount = LineRobust.of(4 * len(pieces.rows.middle)) if robust else None
+    follow = follow if len(pieces.rows.middle) > 1 else None
     job = SearchJob(
         data if searched is prepared else searched, searched, pieces, band, discount, follow, record, mesh
     )

@@ -6,7 +6,7 @@ import sys
 from tests.benchmarks.timing import describe_software
 
 PARTS = ("kernels", "first_calls", "growth", "banks", "tilings", "fstat", "search", "metric")
-PARTS += ("depth", "planning", "weave_depth", "limits", "pulsars", "follow_up", "posterior", "strain")
+PARTS += ("depth", "gain", "planning", "weave_depth", "limits", "pulsars", "follow_up", "posterior", "strain")
 
 describe_software()
 for name in PARTS:

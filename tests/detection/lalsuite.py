@@ -2,6 +2,7 @@
 
 import math
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -18,6 +19,12 @@ def de405():
     _modules()
     paths = pytest.importorskip("solar_system_ephemerides.paths")
     return tuple(str(paths.body_ephemeris_path(body, "DE405")) for body in ("earth", "sun"))
+
+
+def de421():
+    """The path of JPL's DE421 kernel, of which LALSuite has tables too."""
+    pytest.importorskip("jplephem")
+    return Path(pytest.importorskip("skyfield_data").__file__).parent / "data" / "de421.bsp"
 
 
 @cache

@@ -1,7 +1,5 @@
 """Earth's motion and a binary's, by the delays that they cause."""
 
-from pathlib import Path
-
 import erfa
 import jax
 import numpy as np
@@ -14,6 +12,7 @@ from jaxcgw.model.ephemeris import LAST_GPS
 from jaxcgw.model.observation import Observation
 from jaxcgw.model.signal import delay, phase
 from jaxcgw.model.source import Source
+from tests.detection import lalsuite
 
 from .cases import DAY, J2000, SAMPLES, START, YEAR, random_binary, random_source, times
 
@@ -25,8 +24,7 @@ def de405(lal_ephemeris):
 
 @pytest.fixture(scope="module")
 def kernel():
-    pytest.importorskip("jplephem")
-    return Path(pytest.importorskip("skyfield_data").__file__).parent / "data" / "de421.bsp"
+    return lalsuite.de421()
 
 
 def lalsuite_delay(ephemeris, name, source, gps):

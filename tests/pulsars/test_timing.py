@@ -9,7 +9,7 @@ import pytest
 import jaxcgw as cgw
 from jaxcgw.model.description import from_json, to_json
 from jaxcgw.model.timing import TimingNoise
-from tests.detection.lalsuite import _tables
+from tests.detection.lalsuite import _tables, de421
 from tests.io.test_par import par_text
 
 O3, O4, DAY, YEAR = 1238166018, 1368975618, 86400, 365 * 86400
@@ -41,20 +41,24 @@ TERMS = {
 
 
 @pytest.fixture(scope="module")
-def kept_power(lal_ephemeris):
-    """The share of LALSuite's signal for a par file that a source keeps, in a year from some start."""
+def kept_power():
+    """The share of LALSuite's signal for a par file that a source keeps, in a year from some start.
+
+    Both programs are given JPL's DE421.
+    """
     lal, lalpulsar = pytest.importorskip("lal"), pytest.importorskip("lalpulsar")
     paths, site = pytest.importorskip("solar_system_ephemerides.paths"), lalpulsar.GetSiteInfo("H1")
     units = {
         name: lalpulsar.InitTimeCorrections(str(paths.time_ephemeris_path(name))) for name in ("TDB", "TCB")
     }
-    years = {start: cgw.Observation.from_gps("H1", start, YEAR) for start in (O3, O4)}
+    tables = _tables(tuple(str(paths.body_ephemeris_path(body, "DE421")) for body in ("earth", "sun")))
+    years = {start: cgw.Observation.from_gps("H1", start, YEAR, ephemeris=de421()) for start in (O3, O4)}
 
     def kept(source, path, start=O3, scale="TDB"):
         times = lalpulsar.CreateTimestampVector(len(TIMES))
         for index, elapsed in enumerate(TIMES):
             times.data[index] = lal.LIGOTimeGPS(start + elapsed)
-        clock = _tables(lal_ephemeris), units[scale], getattr(lalpulsar, f"TIMECORRECTION_{scale}")
+        clock = tables, units[scale], getattr(lalpulsar, f"TIMECORRECTION_{scale}")
         flags = (None, 1, None, 1, None, 0, None, 0)  # work out both delays
         par = lalpulsar.ReadTEMPOParFile(str(path))
         theirs = -lalpulsar.HeterodynedPulsarPhaseDifference(par, None, times, 2.0, *flags, site, *clock).data
@@ -88,9 +92,11 @@ def test_published_files(kept_power, outside_data, tmp_path):
             )
             text += f"\nPMRA {source.timing.pm_ra * mas}\nPMDEC {source.timing.pm_dec * mas}\n"
         copy.write_text(text)
-        # The Crab's series of nine spin-downs is fitted to 2015, and by O4 gives -1e5 Hz.
-        for start in (O3,) if len(source.spindown) == 9 else (O3, O4):
-            assert kept_power(source, copy, start, "TCB" if "TCB" in text else "TDB") > 0.9995, path
+        for start in (O3, O4):
+            # The Crab's nine spin-downs are fitted to 2015. By O4 they give -1e5 Hz, which tests nanoseconds.
+            least = 0.995 if (start, len(source.spindown)) == (O4, 9) else 0.9995
+            print(path.name, start, kept_power(source, copy, start, "TCB" if "TCB" in text else "TDB"))
+            assert kept_power(source, copy, start, "TCB" if "TCB" in text else "TDB") > least, path
 
 
 def clock_text(value):

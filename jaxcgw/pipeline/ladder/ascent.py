@@ -18,7 +18,7 @@ from jax.sharding import Mesh
 from jaxtyping import Float, Int
 
 from jaxcgw.detection.line_robust import LineRobust
-from jaxcgw.detection.lookup import Injected
+from jaxcgw.detection.lookup import GROUP, Injected
 from jaxcgw.detection.scan import Scanner
 from jaxcgw.geometry.box import Box
 from jaxcgw.geometry.chart import Chart, LocalMetric
@@ -27,7 +27,7 @@ from jaxcgw.model.source import Source
 from jaxcgw.numerics.padding import padded
 from jaxcgw.numerics.sharding import in_order, replicate
 from jaxcgw.pipeline.ladder.children import DIRECTIONS_AT_ONCE, LANES, Brood, Family, loudest_children, shells
-from jaxcgw.pipeline.ladder.timing import Timing
+from jaxcgw.pipeline.ladder.timing import LONGEST_SPAN, Timing, orbit_span
 from jaxcgw.pipeline.weighting import scaled_weights
 from jaxcgw.support.backend import jit, within_cache
 from jaxcgw.support.progress import Reporter
@@ -99,12 +99,15 @@ class Ladder:
     ) -> None:
         self.timing, self.box, self.mesh, self._seed = timing, box, mesh, seed
         self.scanner, network = Scanner.of(like, timing.data), timing.data._network
-        self._spans, self._slots, self._weights = timing.spans(self.scanner, box)
         self._owners = network.owners if robust else None
-        # Children in the frequency and its next derivatives share a matrix. Others are demodulated afresh.
+        # Children in the frequency and its next derivatives share a matrix. Those in other parameters are
+        # demodulated afresh, unless they are an orbit's and can take the place of the sky's.
         self._orders = next((k for k, name in enumerate(box.names) if spin_order(name) != k), len(box.names))
-        self._others = slice(self._orders, len(box.names))
-        self.least = max(LANES // len(shells(len(box.names) - self._orders, PATCHES[0].radius)), _FEWEST)
+        self._others, others = slice(self._orders, len(box.names)), len(box.names) - self._orders
+        span = orbit_span(like) if others and box.frame is None else None
+        self._in_orbit, self._lanes = span is not None, LANES if span is None else GROUP
+        self._spans, self._slots, self._weights = timing.spans(self.scanner, box, span or LONGEST_SPAN)
+        self.least = GROUP if span else max(LANES // len(shells(others, PATCHES[0].radius)), _FEWEST)
 
     def metric(self, rung: int, point: np.ndarray) -> LocalMetric:
         """The metric at a point of the box."""
@@ -198,7 +201,8 @@ class Ladder:
             chart = metric.chart()
             steps = padded(others @ chart.scale[:, self._others].T, len(others), points.shape[1])
             added = jax.tree.map(itemgetter(owners[part]), signals)
-            best[part], score = self._children(self._brood(rung, patch, metric), points[part], steps, added)
+            brood, afresh = self._brood(rung, patch, metric, steps), steps[: 1 if self._in_orbit else None]
+            best[part], score = self._children(brood, points[part], afresh, added)
             scores[part] = _without_twins(
                 np.column_stack([chart.coordinates(best[part]), owners[part]]), score
             )
@@ -209,7 +213,7 @@ class Ladder:
         self, brood: Brood, points: _Points, steps: _Points, injected: Injected | None
     ) -> tuple[_Points, np.ndarray]:
         """Each point's loudest child in a brood, after any of some steps in the other parameters."""
-        shape = 1 if self.mesh is None else self.mesh.size, within_cache(LANES)
+        shape = 1 if self.mesh is None else self.mesh.size, within_cache(self._lanes)
         count, brood, family, own = (
             len(points) * len(steps),
             replicate(brood, self.mesh),
@@ -236,21 +240,23 @@ class Ladder:
     def _family(self) -> Family:
         return replicate(jax.device_put(Family(self.scanner, self.box, self._spans)), self.mesh)
 
-    def _brood(self, rung: int, patch: Reach, metric: LocalMetric) -> Brood:
+    def _brood(self, rung: int, patch: Reach, metric: LocalMetric, steps: _Points) -> Brood:
         chart, size, widest = metric.holding(self._orders).chart(), len(self._spans.time), PATCHES[0].radius
         # Every step has the shapes of the widest, so that one compilation serves. Padding repeats the parent.
         spins = padded(shells(self._orders, patch.radius), len(shells(self._orders, widest)))
-        sky, groups = np.zeros((1, 1, 2)), 1
-        if chart.sky is not None:
-            groups, most = (math.ceil(len(shells(2, r)) / DIRECTIONS_AT_ONCE) for r in (patch.radius, widest))
-            sky = padded(shells(2, patch.radius), most * DIRECTIONS_AT_ONCE).reshape(most, -1, 2)
+        across, groups = np.zeros((1, 1, 0)), 1
+        if chart.sky is not None or self._in_orbit:
+            own = steps if self._in_orbit else patch.spacing * shells(2, patch.radius)
+            axes = self._others.stop - self._orders if self._in_orbit else 2
+            groups, most = (math.ceil(len(one) / DIRECTIONS_AT_ONCE) for one in (own, shells(axes, widest)))
+            across = padded(own, most * DIRECTIONS_AT_ONCE).reshape(most, DIRECTIONS_AT_ONCE, -1)
         slots = self._slots // self.timing.multiples[rung]
         _, first, segment = np.unique(slots, return_index=True, return_inverse=True)
         weights = np.bincount(segment, self._weights) if self.timing.weighted else np.ones(len(first))
         return Brood(
             chart,
             patch.spacing * spins @ chart.scale.T,
-            patch.spacing * sky,
+            across,
             np.int32(groups),
             patch.spacing * metric.spread,
             padded(segment, size).astype(np.int32),

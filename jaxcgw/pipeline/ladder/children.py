@@ -2,10 +2,11 @@
 
 A template's data are demodulated once, into spans that are short beside a segment. Its children differ from
 it so little that they only turn the phase of each span. Those in frequency and spin-down turn every
-template's spans alike, so they are one matrix product. Only those on the sky need their own sines.
+template's spans alike, so they are one matrix product. Those in sky or orbit need their own sines.
 """
 
 import math
+from collections.abc import Callable
 from functools import cache, partial, reduce
 from itertools import compress, product
 from operator import add, and_, itemgetter
@@ -24,7 +25,10 @@ from jaxcgw.detection.lookup import Injected, projections, sums_between
 from jaxcgw.detection.scan import Scanner
 from jaxcgw.geometry.box import Box, triad
 from jaxcgw.geometry.chart import Chart
+from jaxcgw.model.observation import Place
+from jaxcgw.model.wave import Wave
 from jaxcgw.numerics.elementary import cos_sin, fractional
+from jaxcgw.numerics.loops import total
 from jaxcgw.numerics.sharding import share_out
 from jaxcgw.support.backend import jit, once, unfused, within_cache
 from jaxcgw.support.types import AnyArray
@@ -37,6 +41,10 @@ _MOST_CHILDREN = 64
 """In one lattice, whose last shell is thinned to fit."""
 _KEYS = 512
 """A power of two above the number of children that are compared at once."""
+
+_Children = Float[Array, "dimensions directions templates"]
+_Cycles = Callable[[Callable[[AnyArray], Array]], Float[Array, "spans directions templates"]]
+"""What children add to their parents' phases, in the spans that a function takes from a table of them all."""
 
 
 @cache
@@ -63,12 +71,14 @@ class Spans(NamedTuple):
         runs: As from `Scanner.runs`.
         used: How many are not padding.
         time: The mean time of each, since the templates' reference time.
+        middle: The same, in the data's own `t`.
         position: The detectors' mean position, on the axes of the box.
     """
 
     runs: Int[AnyArray, "spans streams 2"]
     used: np.int32
     time: Float[AnyArray, " spans"]
+    middle: Float[AnyArray, " spans"]
     position: Float[AnyArray, "spans 3"]
 
 
@@ -78,7 +88,8 @@ class Brood(NamedTuple):
     Attributes:
         chart: In the frequency, the spin-downs and the direction.
         spins: The children's steps in the first two.
-        sky: Their steps across the sky, in the chart's units. The first `groups` are tried.
+        across: Their steps across the sky, in the chart's units. If the sky is fixed, they are steps from a
+            point of the box, or have no length. The first `groups` are tried.
         margin: How far past the box a child may lie.
         segment: That of each span.
         edges: The first span of each of the `segments`.
@@ -88,7 +99,7 @@ class Brood(NamedTuple):
 
     chart: Chart
     spins: Float[AnyArray, "children orders"]
-    sky: Float[AnyArray, "groups directions 2"]
+    across: Float[AnyArray, "groups directions axes"]
     groups: np.int32
     margin: Float[AnyArray, " dimensions"]
     segment: Int[AnyArray, " spans"]
@@ -135,9 +146,8 @@ def _loudest(
     powers = spans.time[:, None] ** exponents[None] / np.cumprod(exponents)[None]
     cos, sin = (part.astype(np.float32) for part in cos_sin(brood.spins @ powers.T))
     turns = jnp.concatenate([jnp.stack([cos, sin], axis=2), jnp.stack([-sin, cos], axis=2)])
-    features = jnp.column_stack([powers, spans.position, spans.position * spans.time[:, None]])
     steps = jnp.pad(brood.spins, ((0, 0), (0, points.shape[1] - orders)))
-    sums, group = _demodulated(family, points, injected, owners is not None), brood.sky.shape[1]
+    sums, group = _demodulated(family, points, injected, owners is not None), brood.across.shape[1]
     size = min(within_cache(LANES // group), len(points))
 
     def of_some(first: Array) -> tuple[Array, Array]:
@@ -151,11 +161,14 @@ def _loudest(
         )
 
         def try_directions(index: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
-            children, change = _across_sky(box, brood.chart, orders, jnp.asarray(brood.sky)[index], some)
-            two_f, tried = (
-                _powers(blends, turns, features, change, brood),
-                children[:, None] + steps.T[..., None, None],
-            )
+            across = jnp.asarray(brood.across)[index]
+            if box.frame is not None:
+                children, cycles = _across_sky(family, brood.chart, powers, across, some)
+            else:
+                children, cycles = (
+                    _in_orbit(family, orders, across, some) if across.size else (some.T[:, None], None)
+                )
+            two_f, tried = _powers(blends, turns, cycles, brood), children[:, None] + steps.T[..., None, None]
             inside = reduce(and_, (tried >= low[:, None, None]) & (tried <= high[:, None, None]))
             # The low bits of a positive float carry a child's number through a maximum.
             bits = lax.bitcast_convert_type(jnp.where(inside, two_f, 0.0), np.int32).reshape(-1, size)
@@ -216,13 +229,11 @@ def _demodulated(
 
 
 def _across_sky(
-    box: Box, chart: Chart, orders: int, steps: Float[Array, "directions 2"], points: Array
-) -> tuple[
-    Float[Array, "dimensions directions templates"], Float[Array, "features directions templates"] | None
-]:
-    """The children on the sky, and what each adds to the coefficients of the phase's features."""
-    if box.frame is None:
-        return points.T[:, None], None
+    family: Family, chart: Chart, powers: Float[Array, "spans orders"], steps: Array, points: Array
+) -> tuple[_Children, _Cycles]:
+    """The children on the sky. Their phases are linear in the powers of time and the detectors' position."""
+    (_, box, spans), orders = family, powers.shape[1]
+    features = jnp.column_stack([powers, spans.position, spans.position * spans.time[:, None]])
     moving, fixed = np.r_[:orders, -2, -1], (box.base.f0, *box.base.spindown, 0.0)
 
     def coefficients(point: Array) -> Array:
@@ -234,14 +245,39 @@ def _across_sky(
         moved = jnp.where((step == 0).all(), point, point.at[moving].set(own.moved(own.across_sky(step))))
         return moved, coefficients(moved) - coefficients(point)
 
-    return jax.vmap(jax.vmap(child, (0, None), -1), (None, 0), 1)(points, steps)
+    children, change = jax.vmap(jax.vmap(child, (0, None), -1), (None, 0), 1)(points, steps)
+    return children, lambda take: total(
+        take(features)[:, k, None, None] * x[None] for k, x in enumerate(change)
+    )
+
+
+def _in_orbit(family: Family, orders: int, steps: Array, points: Array) -> tuple[_Children, _Cycles]:
+    """The children in the other parameters, which must change only the phase."""
+    (scanner, box, spans), spin = family, np.arange(points.shape[1]) < orders
+    children = points[None] + steps[:, None]
+    # A value past the range of an orbit may have no meaning.
+    children = jnp.where(
+        spin[None, None], children, jnp.clip(children, box.low[None, None], box.high[None, None])
+    )
+    obs, first = scanner.pieces.obs, scanner.pieces.first
+    waves = jax.vmap(jax.vmap(lambda point: Wave.of(box.source(point), obs, first).replace(obs=None)))(
+        jnp.concatenate([points[None], children])
+    )
+    waves = jax.tree.map(itemgetter(None), once(waves)).replace(obs=obs)
+
+    def cycles(take: Callable[[AnyArray], Array]) -> Array:
+        t, (x, y, z) = take(spans.middle)[:, None, None], take(spans.position).T[..., None, None]
+        phases = waves.baseband(t, Place((x, y, z), 0.0, None)) + (waves.f0 - waves.f0[:, :1]) * t
+        return phases[:, 1:] - phases[:, :1]
+
+    return children.transpose(2, 0, 1), cycles
 
 
 def _powers(
-    blends: tuple[Array, Array], turns: Array, features: Array, change: Array | None, brood: Brood
+    blends: tuple[Array, Array], turns: Array, cycles: _Cycles | None, brood: Brood
 ) -> Float[Array, "children directions templates"]:
-    """2F of the children in frequency and spin-down, after each `change` of direction."""
-    shape, edges = (len(turns) // 2, brood.sky.shape[1], blends[0].shape[-1]), jnp.asarray(brood.edges)
+    """2F of the children in frequency and spin-down, after each of the others has added its `cycles`."""
+    shape, edges = (len(turns) // 2, brood.across.shape[1], blends[0].shape[-1]), jnp.asarray(brood.edges)
 
     def add_segment(index: Array, two_f: Array) -> Array:
         def add_spans(block: Array, sums: Array) -> Array:
@@ -253,9 +289,8 @@ def _powers(
                 allow_negative_indices=False,
             )
             turned, quarter = (take(part)[:, :, None] for part in blends)
-            if change is not None:
-                cycles = sum(take(features)[:, k, None, None] * change[None, k] for k in range(len(change)))
-                cos, sin = once(cos_sin(once(fractional(cycles).astype(np.float32))[:, None], 4))
+            if cycles is not None:
+                cos, sin = once(cos_sin(once(fractional(cycles(take)).astype(np.float32))[:, None], 4))
                 turned = unfused(index >= 0, lambda own=turned: own * cos + quarter * sin)
             live = first + jnp.arange(SPANS_AT_ONCE, dtype=np.int32) < edges[index + 1]
             matrix = (take(turns, axis=1) * live[None, :, None]).reshape(len(turns), -1)

@@ -6,16 +6,27 @@ import numpy as np
 from jaxtyping import Int
 
 from jaxcgw.data.prepared import Prepared
+from jaxcgw.data.streams import LONGEST_PIECE
 from jaxcgw.detection.demodulation import segment_pieces
 from jaxcgw.detection.scan import Scanner
 from jaxcgw.geometry.box import Box
 from jaxcgw.geometry.nodes import Nodes
+from jaxcgw.model.source import Source
 from jaxcgw.numerics.padding import padded
 from jaxcgw.pipeline.ladder.children import SPANS_AT_ONCE, Spans
 from jaxcgw.support.checks import concrete_tree
 
 SPANS_A_SEGMENT, LONGEST_SPAN = 4, 21_600.0
 """A child's phase must hardly change within a span, and Earth's spin changes it too."""
+_SPANS_AN_ORBIT = 8
+
+
+def orbit_span(like: Source) -> float | None:
+    """The longest span in which children of a batch's orbits only turn the phase. None if there is none."""
+    if like.binary is None or like.modulations:
+        return None
+    span = float(np.min(like.binary.period * (1 - like.binary.ecc) ** 1.5)) / _SPANS_AN_ORBIT
+    return min(span, LONGEST_SPAN) if span >= 2 * LONGEST_PIECE else None
 
 
 def multiples(slots: int) -> list[int]:
@@ -66,10 +77,12 @@ class Timing:
             self._nodes[rung] = Nodes.of_data(segment_pieces(data, self.lengths[rung])).sampled()
         return self._nodes[rung]
 
-    def spans(self, scanner: Scanner, box: Box) -> tuple[Spans, Int[np.ndarray, " spans"], np.ndarray]:
+    def spans(
+        self, scanner: Scanner, box: Box, longest: float
+    ) -> tuple[Spans, Int[np.ndarray, " spans"], np.ndarray]:
         """The spans, the number of the first rung's segment that holds each, and each one's noise weight."""
         sfts = int(self.first / max(stream.duration for stream in self._network.streams))
-        parts = max(min(SPANS_A_SEGMENT, sfts), math.ceil(self.first / LONGEST_SPAN))
+        parts = max(min(SPANS_A_SEGMENT, sfts), math.ceil(self.first / longest))
         data, pieces = self.data, concrete_tree(scanner.pieces.rows)
         if (listed := self._network.listed) is not None:
             ends = np.minimum(listed[:, 1], np.append(listed[1:, 0], np.inf))
@@ -86,6 +99,8 @@ class Timing:
         time = middle + float(self._network.obs.epoch - reference)
         size = 2 ** math.ceil(math.log2(len(runs))) + SPANS_AT_ONCE
         position = position if box.frame is None else position @ box.frame.T
-        spans = Spans(padded(runs, size), np.int32(len(runs)), padded(time, size), padded(position, size))
+        spans = Spans(
+            padded(runs, size), np.int32(len(runs)), *(padded(one, size) for one in (time, middle, position))
+        )
         firsts = runs[np.arange(len(runs)), np.diff(runs)[..., 0].argmax(axis=1), 0]
         return spans, self.slots(scanner.pieces.splits)[firsts], sums[:, 0]

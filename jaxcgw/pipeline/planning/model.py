@@ -29,6 +29,8 @@ FINE_MEAN, COARSE_MEAN = 0.45, 0.42
 
 _REFINED = 30.0
 """About so many of a plain search's loudest templates are in the clusters that it refines."""
+LEAST_COHORT = 320
+"""No rung passes on fewer templates, in a search that keeps ten candidates."""
 _RUNG_MISMATCH = 2 * PATCHES[-1].spacing ** 2 / 3
 """That of a rung's last children, which lie on two hexagonal lattices."""
 _CHILD = 0.14
@@ -120,7 +122,8 @@ class SearchModel(NamedTuple):
             split, choice.within - (period / 2 / copies) ** 2 + choice.mismatch * ratios.sum() / 2
         )
         spans = at.segments * (SPANS_A_SEGMENT**4 + (choice.coherence_time / LONGEST_SPAN) ** 4) ** 0.25
-        climb = 2 * choice.follow * (pieces * self.demodulations + _CHILD * spans * self.children)
+        climbers = 2 * (choice.follow + LEAST_COHORT * jnp.log2(choice.span / choice.coherence_time))
+        climb = climbers * (pieces * self.demodulations + _CHILD * spans * self.children)
         host = groups * (at.segments * rows + _ROWS_A_PIECE * runs * pieces)
         sums = (at.segments + _SUMS_A_TEMPLATE) * templates
         return Costs(at.segments * coarse * copies * points, sums, climb, host, 1.0)

@@ -15,14 +15,17 @@ from jaxcgw.banks.tiling import checked_data
 from jaxcgw.data.prepared import Data, Prepared
 from jaxcgw.data.streams import EDGE_BINS, LONGEST_PIECE
 from jaxcgw.data.unmixing import as_sfts
+from jaxcgw.detection.scan import refinement_for
 from jaxcgw.geometry.space import Space, base_of, bounds_of, patch_in, spin_order
 from jaxcgw.inference.exposure import network_or_data
 from jaxcgw.model.binary import peak_speed
 from jaxcgw.model.constants import EARTH_SPEED
 from jaxcgw.model.observation import Network
+from jaxcgw.numerics.elementary import TAU
 from jaxcgw.pipeline.geometry import observed
 from jaxcgw.pipeline.ladder.ascent import PATCHES
 from jaxcgw.pipeline.ladder.children import shells
+from jaxcgw.pipeline.ladder.timing import orbit_span
 from jaxcgw.pipeline.planning.costs import checked_costs
 from jaxcgw.pipeline.planning.model import Choice, SearchModel
 from jaxcgw.pipeline.planning.plan import Plan
@@ -42,8 +45,8 @@ _THRIFT = 0.003
 """Doubling the work must gain 0.2% of depth, so a search that is as deep as any leaves its budget unspent."""
 _SKY_EXCESS = (1.45, 1.9)
 """The sky is curved, and shears the ends of the other ranges. Real lattices lie within a quarter of these."""
-_ORBIT_DEMODULATIONS = 8.0
-"""An orbit makes a demodulation so many times as slow."""
+_ORBIT_PIECE, _ORBIT_CHILD, _MODULATED = 2.2, 1.5, 8.0
+"""In units of a plain demodulation: a piece of an SFT with an orbit, a child's orbit, and modulations."""
 
 _Logs = Float[Array, " 5"]
 """Of the span, the number of segments, the copies of a coarse row, the mismatch and `follow`."""
@@ -112,12 +115,17 @@ def first_plan(space: Space, obs: Network | Data, costs: Mapping[str, float] | N
     spins = sum(spin_order(name) is not None for name in bounds)
     axes = (len(bounds) - spins, spins, 2 * (patch_in(space) is not None))
     afresh, turned, sky = np.array([[len(shells(n, patch.radius)) for patch in PATCHES] for n in axes])
-    slower = 1.0 if corners.binary is None and not corners.modulations else _ORBIT_DEMODULATIONS
+    slower = _MODULATED if corners.modulations else 1.0
+    if (orbit := corners.binary) is not None:
+        bins = high * np.max(orbit.asini * (TAU * LONGEST_PIECE / orbit.period / (1 - orbit.ecc)) ** 2)
+        slower = max(slower, _ORBIT_PIECE * refinement_for(bins))
+    in_orbit = axes[0] and not axes[2] and orbit_span(corners) is not None
+    demodulations = slower + _ORBIT_CHILD * afresh.mean() if in_orbit else slower * afresh.mean()
     children = np.mean(afresh * turned[0] * sky)
 
     duration, noise = float(np.ptp(timeline.times)), (float(exposure.unit), float(exposure.noise_asd))
     excess = np.array(_SKY_EXCESS if axes[-1] else (1.05, 1.1))
-    sizes = excess, high - low, sweep, slower * afresh.mean(), children
+    sizes = excess, high - low, sweep, demodulations, children
     model = SearchModel(tables, prices, duration, *noise, snrs, shares, *sizes)
     return Plan(space, duration, duration, (0.3, 0.3), None, model, timeline)
 

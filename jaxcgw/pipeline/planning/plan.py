@@ -15,7 +15,7 @@ from jaxcgw.geometry.space import Space, bounds_of, patch_in, space_from, space_
 from jaxcgw.pipeline.geometry import observed
 from jaxcgw.pipeline.ladder.timing import multiples
 from jaxcgw.pipeline.planning.costs import Costs
-from jaxcgw.pipeline.planning.model import DEPTH_CONFIDENCE, Choice, SearchModel
+from jaxcgw.pipeline.planning.model import DEPTH_CONFIDENCE, LEAST_COHORT, Choice, SearchModel
 from jaxcgw.pipeline.planning.tables import FALSE_ALARM, SpanTables, Timeline
 from jaxcgw.support.archive import as_damage, check_arrays, read_archive, write_archive
 from jaxcgw.support.checks import concrete_tree, positive, require_x64, whole
@@ -165,7 +165,7 @@ class Plan(Pytree):
             rows.append(
                 [str(rung), f"{math.ceil(count / multiple):,}", f"{days:.3g}", f"{tried:.2g}", f"{kept:.2g}"]
             )
-            tried, kept = kept, max(kept / 4, min(kept, 320))
+            tried, kept = kept, max(kept / 4, min(kept, LEAST_COHORT))
         within, summed = self.mismatch
         mismatch = (
             f"{within:.2g} in a segment and {summed:.2g} in the sum" if self.follow else f"{summed:.2g}"
