@@ -1,5 +1,6 @@
 """Earth's motion. Each kind says where Earth is and how it is turned; the rest of the model is shared."""
 
+import math
 from typing import NamedTuple, Self
 
 import jax.numpy as jnp
@@ -125,3 +126,13 @@ class TabulatedEarth(Pytree):
 
 
 Earth = CircularEarth | TabulatedEarth
+
+_ECCENTRICITY, _PERIHELION = 0.0167, math.radians(102.94)
+
+
+def kepler_velocity(from_sun: Vector) -> tuple[Array, Array]:
+    """Earth's velocity in the ecliptic, in units of c and to a part in a thousand, from its place alone."""
+    (x, y, _), speed = from_sun, 2 * math.pi * AU / SIDEREAL_YEAR
+    scale = lax.rsqrt(jnp.asarray(x * x + y * y))
+    along_x, along_y = (_ECCENTRICITY * turn(_PERIHELION) for turn in (math.cos, math.sin))
+    return -speed * (y * scale + along_y), speed * (x * scale + along_x)

@@ -14,9 +14,17 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxcgw.model import ephemeris as real_earth
-from jaxcgw.model.constants import EARTH_RADIUS, MAX_DURATION, SIDEREAL_YEAR
+from jaxcgw.model.constants import EARTH_RADIUS, MAX_DURATION
 from jaxcgw.model.detector import DETECTORS, Detector, arm_vectors, find_detector, site_vector
-from jaxcgw.model.earth import CircularEarth, Earth, EarthState, Frame, TabulatedEarth, tilted_equator
+from jaxcgw.model.earth import (
+    CircularEarth,
+    Earth,
+    EarthState,
+    Frame,
+    TabulatedEarth,
+    kepler_velocity,
+    tilted_equator,
+)
 from jaxcgw.model.sky import Vector
 from jaxcgw.numerics.elementary import TAU, cos_sin
 from jaxcgw.support.checks import array_module, concrete, concrete_tree, one_of, positive, real
@@ -256,7 +264,8 @@ class Observation(Pytree):
         einstein = state.einstein
         if state.from_sun is not None:
             # The site's clock also differs from that of Earth's centre, by Earth's velocity times its place.
-            einstein += TAU / SIDEREAL_YEAR * (state.from_sun[0] * y - state.from_sun[1] * x)
+            v_x, v_y = kepler_velocity(state.from_sun)
+            einstein += v_x * x + v_y * y
         return Place(position, jnp.broadcast_to(einstein, jnp.shape(t)), state.from_sun)
 
     def spin_circle(self, t: Array) -> tuple[Vector, Vector, Vector]:

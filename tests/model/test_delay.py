@@ -27,7 +27,8 @@ def kernel():
     return lalsuite.de421()
 
 
-def lalsuite_delay(ephemeris, name, source, gps):
+def lalsuite_delay(ephemeris, name, source, gps, clock=None):
+    """As its searches take it or, with a `clock` table of TDB, as its pulsar timing does."""
     import lal
     import lalpulsar
 
@@ -38,7 +39,10 @@ def lalsuite_delay(ephemeris, name, source, gps):
     delays = []
     for time in gps:
         given.tgps = lal.LIGOTimeGPS(time)
-        lalpulsar.BarycenterEarth(earth, given.tgps, ephemeris)
+        if clock is None:
+            lalpulsar.BarycenterEarth(earth, given.tgps, ephemeris)
+        else:
+            lalpulsar.BarycenterEarthNew(earth, given.tgps, ephemeris, clock, lalpulsar.TIMECORRECTION_TDB)
         lalpulsar.Barycenter(found, given, earth)
         delays.append(found.deltaT)
     return np.array(delays)
@@ -60,11 +64,12 @@ def test_a_users_kernel_agrees_with_lalsuites_table_of_it(rng, kernel):
     paths = pytest.importorskip("solar_system_ephemerides.paths")
     tables = (str(paths.body_ephemeris_path(body, "DE421")) for body in ("earth", "sun"))
     de421 = pytest.importorskip("lalpulsar").InitBarycenter(*tables)
+    clock = pytest.importorskip("lalpulsar").InitTimeCorrections(str(paths.time_ephemeris_path("TDB")))
     obs = Observation.from_gps("L1", START, YEAR, ephemeris=kernel)
     for _ in range(5):
         source, t = random_source(rng), times(obs)
-        # Only LALSuite's Einstein delay is left to differ.
-        assert abs(delay(source, obs, t) - lalsuite_delay(de421, "L1", source, START + t)).max() < 3e-6
+        theirs = lalsuite_delay(de421, "L1", source, START + t, clock)
+        assert abs(delay(source, obs, t) - theirs).max() < 1e-7
 
 
 def test_kernels_that_cannot_serve_are_refused(kernel, tmp_path):
@@ -91,9 +96,10 @@ def test_the_delay_is_erfas_own_at_the_limits_and_across_a_leap_second(rng, star
     t, n = times(obs), erfa.s2c(source.ra, source.dec)
     tai = 2444244.5, (start + t + 19) / DAY
     tt = erfa.taitt(*tai)
-    einstein = erfa.dtdb(*tt, 0, 0, 0, 0)
-    from_sun, centre = (place["p"] for place in erfa.epv00(*erfa.tttdb(*tt, einstein)))
     fixed = erfa.gd2gc(1, site.longitude, site.latitude, site.elevation) / SPEED_OF_LIGHT
+    place = site.longitude, np.hypot(*fixed[:2]) * SPEED_OF_LIGHT / 1e3, fixed[2] * SPEED_OF_LIGHT / 1e3
+    einstein = erfa.dtdb(*tt, (erfa.taiutc(*tai)[1] + 0.5 + erfa.taiutc(*tai)[0] % 1) % 1, *place)
+    from_sun, centre = (place["p"] for place in erfa.epv00(*erfa.tttdb(*tt, einstein)))
     turned = erfa.trxp(erfa.c2t06a(*tt, *erfa.utcut1(*erfa.taiutc(*tai), 0), 0, 0), fixed)
     shapiro = 2 * SUN_MASS * np.log(np.linalg.norm(from_sun, axis=1) + from_sun @ n)
     difference = delay(source, obs, t) - ((centre * AU + turned) @ n + einstein + shapiro)

@@ -93,9 +93,8 @@ def test_published_files(kept_power, outside_data, tmp_path):
             text += f"\nPMRA {source.timing.pm_ra * mas}\nPMDEC {source.timing.pm_dec * mas}\n"
         copy.write_text(text)
         for start in (O3, O4):
-            # The Crab's nine spin-downs are fitted to 2015. By O4 they give -1e5 Hz, which tests nanoseconds.
+            # The Crab's nine spin-downs are fitted to 2015. By O4 they give -1e5 Hz, where 70 ns lose 0.5%.
             least = 0.995 if (start, len(source.spindown)) == (O4, 9) else 0.9995
-            print(path.name, start, kept_power(source, copy, start, "TCB" if "TCB" in text else "TDB"))
             assert kept_power(source, copy, start, "TCB" if "TCB" in text else "TDB") > least, path
 
 

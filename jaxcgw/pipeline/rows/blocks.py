@@ -14,7 +14,7 @@ from jaxtyping import Float, Int
 
 from jaxcgw.geometry.nodes import Nodes
 from jaxcgw.model.source import Source
-from jaxcgw.numerics.padding import rounded_size
+from jaxcgw.numerics.padding import padded, rounded_size
 from jaxcgw.numerics.sharding import replicate
 from jaxcgw.pipeline.maxima import Leaders, Loudest
 from jaxcgw.pipeline.rows import kernels
@@ -84,7 +84,9 @@ class Searcher:
         for first, part in (
             self._sums(strips, band, leaders) if self.segments else self._coherent(strips, band)
         ):
-            keys[first] = np.maximum(keys.get(first, 0), np.asarray(part))
+            # Runs of rows are summed in chunks of their own, and so may end at different columns.
+            short, long = sorted((keys.get(first, np.zeros(0, np.int64)), np.asarray(part)), key=len)
+            keys[first] = np.maximum(padded(short, len(long)), long)
         found = []
         for first, (columns, statistic, row) in zip(keys, map(kernels.from_keys, keys.values()), strict=True):
             if not np.isfinite(statistic).all():
