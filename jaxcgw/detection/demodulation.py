@@ -27,6 +27,7 @@ from jaxcgw.numerics.spline import Knots, spline_value, turned_back
 from jaxcgw.support.backend import once
 from jaxcgw.support.checks import array_module
 from jaxcgw.support.pytree import Pytree, static
+from jaxcgw.support.types import AnyArray
 
 MAX_SWEEP = 0.6
 """The most that a frequency may change in a piece, in its bins. Kept up, that would lose 2% of 2F."""
@@ -39,6 +40,7 @@ REFINED_SWEEP, REFINED_LOSS = MAX_SWEEP / 2, MAX_LOSS / 4
 MODULATION_NODES = 8
 _MANY = 32
 """Templates enough to fill the vector units."""
+_Modulated = tuple[Array, Array] | None
 
 
 class Cuts(Pytree):
@@ -90,7 +92,7 @@ def project(template: Source, cuts: Cuts) -> Projections:
 @jax.jit
 def frequency_track(template: Source, pieces: Pieces) -> Float[Array, "*pieces"]:
     """The received frequency in each piece."""
-    return _follow(Wave.of(template, pieces.obs, pieces.first), pieces.rows)[1]
+    return wave_in(Wave.of(template, pieces.obs, pieces.first), pieces.rows)[1]
 
 
 @jax.jit
@@ -152,7 +154,7 @@ def _sum_segments(template: Source, cuts: Cuts, measure: Callable[[Projections],
     return nan_unless((least_sweep <= MAX_SWEEP) & jnp.logical_not(loses(powers, MAX_LOSS)), result)
 
 
-def _follow(wave: Wave, piece: Piece) -> tuple[Array, Array, tuple[Array, Array] | None]:
+def wave_in(wave: Wave, piece: Piece, nodes: int = MODULATION_NODES) -> tuple[Array, Array, _Modulated]:
     """A wave's mean phase in cycles and mean frequency in a piece, and its modulations' factor and power."""
     reach, plain = GAUSS_NODE * piece.length, wave.replace(modulations=())
     times = (piece.middle - reach, piece.middle + reach)
@@ -163,7 +165,7 @@ def _follow(wave: Wave, piece: Piece) -> tuple[Array, Array, tuple[Array, Array]
         return cycles, frequency, None
     early, late = map(wave.lag, times, piece.places)
     pace = 1 + (late - early) * (0.5 / reach)
-    means = averaged(wave, piece.middle + (early + late) / 2, pace * piece.length, MODULATION_NODES)
+    means = averaged(wave, piece.middle + (early + late) / 2, pace * piece.length, nodes)
     return cycles, frequency + pace * means.frequency, (means.factor, means.power)
 
 
@@ -172,12 +174,18 @@ def match_pieces(
     wave: Wave, axes: tuple[Vector, Vector], knots: Knots, piece: Piece
 ) -> tuple[Projections, tuple[Array, ...]]:
     """Each piece's projections and, with modulations, the power that they lose and that they keep."""
-    cycles, frequency, modulated = _follow(wave, piece)
+    cycles, frequency, modulated = wave_in(wave, piece)
     low, position, high = ((f - piece.origin) * piece.density for f in (piece.low, frequency, piece.high))
     position = once(position)
     real, imaginary = spline_value(knots, position, piece.knot)
     z = turned_back(nan_unless((position >= low) & (position <= high), real), imaginary, cycles)
-    root = once(safe_sqrt(piece.weight))
+    return projected(z, once(safe_sqrt(piece.weight)), axes, piece, modulated)
+
+
+def projected(
+    z: Array, root: AnyArray, axes: tuple[Vector, Vector], piece: Piece, modulated: _Modulated
+) -> tuple[Projections, tuple[Array, ...]]:
+    """`match_pieces`, given each piece's value less the wave's phase, and the root of its weight."""
     a, b = once([root * pattern for pattern in contract(axes, piece.arms)])
     if modulated is None:
         return Projections(scaled(a, z), scaled(b, z), a * a, b * b, a * b), ()

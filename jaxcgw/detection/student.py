@@ -13,21 +13,19 @@ from jaxcgw.data.chunks import FEWEST_SAMPLES, stationary_chunks
 from jaxcgw.data.pieces import Piece
 from jaxcgw.data.prepared import Prepared
 from jaxcgw.data.streams import Stream
-from jaxcgw.detection.likelihood import Projections, scaled
-from jaxcgw.model.antenna import contract, polarisation_axes
+from jaxcgw.detection.demodulation import projected, wave_in
+from jaxcgw.detection.likelihood import Projections
+from jaxcgw.model.antenna import polarisation_axes
 from jaxcgw.model.constants import SIDEREAL_DAY
 from jaxcgw.model.observation import Observation
 from jaxcgw.model.source import Source
 from jaxcgw.model.wave import Wave
-from jaxcgw.numerics.compensated import fractional_product
 from jaxcgw.numerics.elementary import TAU
 from jaxcgw.numerics.loops import nan_unless
 from jaxcgw.numerics.padding import padded, rounded_size
-from jaxcgw.numerics.quadrature import GAUSS_NODE
 from jaxcgw.numerics.spline import turned_back
-from jaxcgw.support.backend import once
 from jaxcgw.support.checks import array_module, eagerly
-from jaxcgw.support.types import AnyArray, Real
+from jaxcgw.support.types import AnyArray
 
 _FEWEST_CHUNKS = 8
 """Chunks are padded to a power of two, and at least this many, so that data sets share compiled code."""
@@ -94,36 +92,20 @@ def _in_chunks(stream: Stream) -> tuple[AnyArray, Array]:
     return values, stationary_chunks(values * stream.carrier.conj(), stream.count)
 
 
-def wave_at(wave: Wave, rows: Piece) -> tuple[Float[Array, " rows"], Float[Array, " rows"], Real]:
-    """A wave's phase in cycles, its frequency and its envelope, at the middle of each piece."""
-    reach = GAUSS_NODE * rows.length
-    times = (rows.middle - reach, rows.middle + reach)
-    early, late = map(wave.replace(modulations=()).baseband, times, rows.places)  # pyright: ignore[reportArgumentType]
-    cycles = fractional_product(wave.f0, rows.middle) + (early + late) / 2
-    frequency = wave.f0 + (late - early) / (2 * reach)
-    if not wave.modulations:
-        return cycles, frequency, 1.0
-    u = rows.middle + sum(map(wave.lag, times, rows.places)) / 2
-    added, rate = jax.jvp(lambda u: wave.added_cycles(u) + 0 * u, (u,), (jnp.ones_like(u),))
-    return cycles + added, frequency + rate, wave.scale(u)  # pyright: ignore[reportArgumentType]
-
-
 def project_samples(template: Source, samples: SampleRows) -> Projections:
     """Each chunk's projections for unit strain, at `psi = phi0 = 0`. NaN outside the samples' band."""
     template, rows = template.replace(psi=0.0, phi0=0.0), samples.rows
-    cycles, frequency, envelope = wave_at(Wave.of(template, samples.obs, samples.first), rows)
+    cycles, frequency, modulated = wave_in(Wave.of(template, samples.obs, samples.first), rows, 1)
     real = nan_unless((frequency >= rows.low) & (frequency <= rows.high), jnp.real(samples.values))
     z = turned_back(real, jnp.imag(samples.values), cycles)
-    patterns = contract(polarisation_axes(template, samples.obs), rows.arms)
-    a, b = once([samples.response * envelope * pattern for pattern in patterns])
+    terms = projected(z, samples.response, polarisation_axes(template, samples.obs), rows, modulated)[0]
     add = partial(jax.ops.segment_sum, segment_ids=samples.chunk, num_segments=len(samples.counts))
-    return jax.tree.map(add, Projections(scaled(a, z), scaled(b, z), a * a, b * b, a * b))
+    return jax.tree.map(add, terms)
 
 
 @jax.jit
-def track_samples(template: Source, samples: SampleRows) -> tuple[Array, Array]:
-    """A template's phase in cycles and its frequency, at each sample."""
-    return wave_at(Wave.of(template, samples.obs, samples.first), samples.rows)[:2]
+def _cycles(template: Source, samples: SampleRows) -> Array:
+    return wave_in(Wave.of(template, samples.obs, samples.first), samples.rows)[0]
 
 
 def averaged_down(samples: SampleRows, centre: Source, detuning: float) -> SampleRows:
@@ -147,7 +129,7 @@ def averaged_down(samples: SampleRows, centre: Source, detuning: float) -> Sampl
     sizes = np.diff(firsts, append=len(kept))
     middles = kept[firsts + sizes // 2]
 
-    carrier = np.exp(2j * np.pi * (eagerly(track_samples, centre, samples)[0] % 1))
+    carrier = np.exp(2j * np.pi * (eagerly(_cycles, centre, samples) % 1))
     values = np.add.reduceat((samples.values / carrier)[kept], firsts) * carrier[middles] / np.sqrt(sizes)
     size = rounded_size(len(middles))
     rows = padded(middles, size, mode="edge")

@@ -8,7 +8,10 @@ import pytest
 
 import jaxcgw as cgw
 from jaxcgw.cli import main
+from jaxcgw.geometry.box import Box
 from jaxcgw.pipeline import search as driver
+from jaxcgw.pipeline.ladder.ascent import PATCHES, Ladder
+from jaxcgw.pipeline.ladder.timing import Timing
 from jaxcgw.pipeline.maxima import Leaders
 from tests import sharded
 from tests.detection.cases import ASD, DAY, START
@@ -215,3 +218,21 @@ def test_bad_settings_are_refused(options, cause):
     data = cgw.simulate((), cgw.Observation.from_gps("H1", START, DAY, noise_asd=ASD), **BAND)
     with pytest.raises(ValueError, match=cause):
         cgw.search(data, **SETTINGS | options)
+
+
+@pytest.mark.slow
+def test_an_orbits_children_score_what_their_own_demodulation_does():
+    star = signals(1, 60)[0].replace(binary=cgw.Binary(1.5, 68_000.0, MIDDLE))
+    data = cgw.prepare(cgw.simulate(star, NETWORK, f_min=29.95, f_max=30.06))
+    ranges = {"f0": (30.0, 30.01), "asini": (1.3, 1.7), "t_asc": (MIDDLE - 500, MIDDLE + 500)}
+    box = Box.of(star, ranges, None)
+    ladder = Ladder(Timing(data, DAY / 2), box, box.sources(box.corners), False, 0, None)
+    parents = ladder.around(1, np.asarray(box.locate(star))[None], (0.4, 0.6), 100)[0]
+    children, score = ladder.step(1, PATCHES[0], parents)
+    before, after = (
+        cgw.fstat_scan(box.sources(one), data, coherence_time=DAY) for one in (parents, children)
+    )
+    kept = np.isfinite(score)
+    # A child's phase changes a little within a span.
+    np.testing.assert_allclose(32 + 8 * score[kept], after[kept], rtol=0.08)
+    assert before.mean() < 0.65 * 3600 < 0.8 * 3600 < after.mean()

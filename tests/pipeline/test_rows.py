@@ -1,6 +1,7 @@
 """The search on a tiling: its first step against `fstat`, lines, checkpoints, jobs and other parameters."""
 
 import csv
+import itertools
 import re
 import shutil
 from functools import partial
@@ -127,6 +128,17 @@ def test_a_checkpoint_resumes_with_other_blocks_and_places_no_template(data, set
     with np.load(settings["checkpoint"]) as saved:
         np.testing.assert_array_equal(np.sort(np.concatenate(tried)), np.arange(len(table_from(saved))))
     assert found[0].two_f >= cgw.fstat(SOURCE, data, coherence_time=settings.get("coherence_time"))
+
+
+def test_runs_that_end_at_different_columns_are_joined(data, monkeypatch):
+    whole, add_up, count = first_step(data, **SUMMED), blocks.Searcher._add_up, itertools.count()
+
+    def longer(*given):
+        for keys in add_up(*given):
+            yield from (keys, np.pad(keys, (0, 1 + next(count) % 3)))
+
+    monkeypatch.setattr(blocks.Searcher, "_add_up", longer)
+    np.testing.assert_array_equal(first_step(data, **SUMMED).statistic, whole.statistic)
 
 
 @pytest.mark.slow

@@ -10,7 +10,7 @@ from jaxcgw.banks.optimization.descent import DEFAULT_OPTIMIZER, Descent
 from jaxcgw.numerics.optimizers import AnyOptimizer, Optimizer, check_optimizer
 from jaxcgw.support.checks import whole
 
-WARM, COOL, COLD = 0.2, 0.05, 1e-4
+WARM, COOL, COLD = 0.2, 0.05, 0.001
 """Temperatures of the soft maximum, in squared radii. Templates rearrange from a warm start, and from a cool
 one keep their order. Every descent ends cold."""
 SHORT = 6
@@ -76,9 +76,11 @@ def anneal(descent: Descent, first: float, rounds: int, settings: Settings, *, t
     stretching any periods. Otherwise the radius follows the holes.
     """
     resizes, periodic = {max(round(share * rounds), 2) for share in _RESIZES}, descent.loss.periodic
+    # Rows end colder, since their period follows the deepest holes and so turns any slack into templates.
+    last = COLD / 10 if periodic else COLD
     if descent.method.climbing and not len(descent.reading.losses):
         descent.round(first, moving=False)
-    for index, temperature in enumerate(np.geomspace(first, COLD, rounds).tolist(), 1):
+    for index, temperature in enumerate(np.geomspace(first, last, rounds).tolist(), 1):
         reading, done = descent.round(temperature), index / rounds
         settings.tell(done, descent)
         if not to_radius:
