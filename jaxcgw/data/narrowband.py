@@ -10,14 +10,12 @@ from jaxtyping import Complex, Float, Int
 
 from jaxcgw.data.lines import LOUD, REACH, turned_down
 from jaxcgw.data.streams import EDGE_BINS, LONGEST_PIECE, Segmentation, Stream, Streams
-from jaxcgw.model.earth import EarthState
 from jaxcgw.model.observation import Observation
 from jaxcgw.numerics.padding import padded, rounded_size, rows_by_label
 from jaxcgw.numerics.quadrature import GAUSS_NODE
 from jaxcgw.numerics.sampling import fast_length
 from jaxcgw.numerics.spline import OVERSAMPLING, spline_knots
-from jaxcgw.support.backend import jit
-from jaxcgw.support.checks import array_module, eagerly
+from jaxcgw.support.checks import array_module
 from jaxcgw.support.pytree import Pytree
 from jaxcgw.support.types import AnyArray, Scalar
 
@@ -46,8 +44,7 @@ class Series(NamedTuple):
     """The seconds of data that each node stands for."""
     times: Float[AnyArray, "*series nodes"]
     weights: Float[AnyArray, "*series nodes"]
-    states: EarthState | None = None
-    """A rule for noise-weighted integrals over the data, and Earth at its nodes."""
+    """A rule for noise-weighted integrals over the data."""
 
     @property
     def middles(self) -> Float[AnyArray, "*series nodes"]:
@@ -87,7 +84,6 @@ def narrow_band(
         for stream, labels, most in zip(streams, segments.labels, segments.most, strict=True)
     )
     series = jax.tree.map(_stack_padded, *each)
-    series = series._replace(states=eagerly(_earth_states, data.obs, series.times))
     return Narrowband(data.obs, data.first, series, begins, carrier, width + 2 * skirt, window)
 
 
@@ -185,9 +181,3 @@ def _long_transform(
         samples = samples.at[where].set(strain)
     half_step = np.exp(-1j * np.pi * np.arange(samples.shape[1]) / samples.shape[1]).astype(np.complex64)
     return xp.fft.fft(samples[:count]) * half_step[None], lowest
-
-
-@jit(serial=True, quick=True)
-def _earth_states(obs: Observation, times: jax.Array) -> EarthState:
-    state = obs.earth.state(times)._replace(centre=None, einstein=None, from_sun=None)
-    return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, times.shape), state)

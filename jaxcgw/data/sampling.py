@@ -55,7 +55,7 @@ class Sampled(NamedTuple):
 
 def sampled(band: Narrowband, segment: int, gap: float, blocks: int, block: int, shifts: int) -> Sampled:
     """A segment of a band that is held in NumPy arrays, with `shifts` copies of its strain."""
-    series: Series = jax.tree.map(itemgetter(segment), band.series._replace(states=None))
+    series: Series = jax.tree.map(itemgetter(segment), band.series)
     edges, weights = band.begins[segment] + gap * (np.arange(blocks + 2) - 0.5), []
     for middles, share, weight in zip(series.middles, series.share, series.weights, strict=True):
         middles, weight = middles[weight > 0], weight[weight > 0]

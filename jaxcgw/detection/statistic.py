@@ -15,9 +15,9 @@ from jaxcgw.data.narrowband import Narrowband, narrow_band
 from jaxcgw.data.prepared import Data, Prepared, as_prepared, derived
 from jaxcgw.data.selection import in_segments
 from jaxcgw.data.streams import Streams
+from jaxcgw.detection.band import band_power, choose_layout
 from jaxcgw.detection.demodulation import Cuts, cuts_for, demodulate
 from jaxcgw.detection.refusal import refusal, warn_if_missed
-from jaxcgw.detection.resampling import choose_layout, resample
 from jaxcgw.fourier.grid import FrequencyGrid
 from jaxcgw.model.band import frequency_band
 from jaxcgw.model.binary import Binary, peak_speed
@@ -181,7 +181,7 @@ def _resample(
     """A transform's small errors on a line reach all its frequencies, so lines count in full only nearby."""
 
     def transform(series: Narrowband) -> tuple[Array, Array]:
-        return resample(template, series, grid, choose_layout(template, grid, series.width, series.window))
+        return band_power(template, series, grid, choose_layout(template, grid, series.width, series.window))
 
     def with_lines_up_to(ceiling: float) -> tuple[Array, Array]:
         return transform(derived(data, _series, coherence_time, band, ceiling))

@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Complex
 
 from jaxcgw.numerics.elementary import phasor
@@ -16,7 +16,7 @@ _MOST_BYTES = 2**20
 
 
 class LongFFT(NamedTuple):
-    """A transform of samples that are interleaved in rows. A short one has a single row."""
+    """A transform that interleaves its samples in rows. A short one has a single row."""
 
     twiddles: Complex[Array, "columns rows"]
     """One column for each row of samples."""
@@ -29,22 +29,18 @@ class LongFFT(NamedTuple):
         k, j = jnp.arange(length // rows, dtype=dtype), jnp.arange(rows, dtype=dtype)
         return cls(phasor(-k[:, None] * j[None] / length))
 
-    def interleaved(self, samples: Array) -> Array:
-        """A vector of any length, padded with zeros, with sample j in row `j % rows`."""
-        rows = self.twiddles.shape[1]
-        return jnp.pad(samples, (0, -len(samples) % rows)).reshape(-1, rows).T
+    def __call__(self, samples: Complex[Array, "series samples"], zero: Array | int = 0) -> Array:
+        """The transforms of some series. Samples past the length wrap around.
 
-    def __call__(self, samples: Array) -> Array:
-        """The transform, itself interleaved in rows. Samples past its length wrap around."""
-        length, rows = self.twiddles.shape
-        folded = jnp.pad(samples, [(0, 0), (0, -samples.shape[1] % length)]).reshape(rows, -1, length).sum(1)
-        first = jnp.fft.fft(folded).T
-        return first if rows == 1 else jnp.fft.fft(first * self.twiddles)
-
-    def in_order(self, samples: Array) -> Array:
-        """The transforms along the last axis of some samples, which must have its length."""
-        length, rows = self.twiddles.shape
+        XLA pads complex numbers slowly. So they are written over zeros, which is quick at an index that it
+        cannot tell is `zero`.
+        """
+        (columns, rows), length, count = self.twiddles.shape, self.twiddles.size, len(samples)
+        turns = math.ceil(samples.shape[1] / length)
+        blank = jnp.zeros((count, turns * length), samples.dtype)
+        folded = lax.dynamic_update_slice_in_dim(blank, samples, zero, axis=1, allow_negative_indices=False)
+        folded = folded if turns == 1 else folded.reshape(count, turns, length).sum(axis=1)
         if rows == 1:
-            return jnp.fft.fft(samples)
-        first = jnp.fft.fft(samples.reshape(-1, length, rows).mT).mT
-        return jnp.fft.fft(first * self.twiddles[None]).mT.reshape(samples.shape)
+            return jnp.fft.fft(folded)
+        first = jnp.fft.fft(folded.reshape(count, columns, rows).mT).mT
+        return jnp.fft.fft(first * self.twiddles[None]).mT.reshape(count, length)
