@@ -147,7 +147,7 @@ def resample(
     slopes = (clock[1] - clock[0]) * (emitted[1] + carrier * (1 - pace))
 
     real, imaginary = reader.strain(late, pace)
-    phase = _hermite(*once((cycles, slopes)), _fractions(real)[None])
+    phase = _hermite(*once((cycles, slopes)), fraction=_fractions(real)[None])
     cos, sin = once(cos_sin(once(fractional(phase)), _SINE_TERMS[real.dtype.itemsize]))
     strain = once((real * cos + imaginary * sin, imaginary * cos - real * sin))
     return Resampled(strain, jnp.stack(once(contract(axes, reader.arms(late)))), t + late, pace)

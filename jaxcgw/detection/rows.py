@@ -37,7 +37,7 @@ def row_power(
     template = template.replace(psi=0.0, phi0=0.0)
     wave, axes = Wave.of(template, data.obs, data.first), polarisation_axes(template, data.obs)
     spacing, middle = 1 / (length * step), layout.blocks // 2
-    t = data.begin + data.gap * jnp.arange(layout.blocks + 1)
+    t = jnp.arange(layout.blocks + 1) * data.gap + data.begin
     at_middle = t[middle] + wave.lag(t[middle], jax.tree.map(lambda x: x[middle], data.tracks[0].places[0]))
     clock = at_middle + spacing * layout.block * (jnp.arange(layout.blocks + 1) - middle)
     spin, scale = wave.detuned(wave.f0 - data.carrier).taylor, wave.scale(clock[None])
@@ -54,7 +54,7 @@ def row_power(
 
     def transformed(blend: Array, chosen: list[int]) -> Array:
         """The transforms of two blends of the beam patterns, summed over the chosen tracks."""
-        return fft(blended([tracks[i] for i in chosen], spacing * blend), zero)
+        return fft(blended([tracks[i] for i in chosen], blend * spacing), zero)
 
     every = list(range(len(grams)))
     if owners is None:

@@ -135,4 +135,4 @@ def kepler_velocity(from_sun: Vector) -> tuple[Array, Array]:
     (x, y, _), speed = from_sun, 2 * math.pi * AU / SIDEREAL_YEAR
     scale = lax.rsqrt(jnp.asarray(x * x + y * y))
     along_x, along_y = (_ECCENTRICITY * turn(_PERIHELION) for turn in (math.cos, math.sin))
-    return -speed * (y * scale + along_y), speed * (x * scale + along_x)
+    return -speed * (scale * y + along_y), speed * (scale * x + along_x)

@@ -229,7 +229,7 @@ def _demodulated(
 
 
 def _across_sky(
-    family: Family, chart: Chart, powers: Float[Array, "spans orders"], steps: Array, points: Array
+    family: Family, chart: Chart, powers: Float[AnyArray, "spans orders"], steps: Array, points: Array
 ) -> tuple[_Children, _Cycles]:
     """The children on the sky. Their phases are linear in the powers of time and the detectors' position."""
     (_, box, spans), orders = family, powers.shape[1]
