@@ -62,9 +62,16 @@ def rows_from(
     if exact:
         t, weight, detector, segment = (arrays[name] for name in _NODES)
         nodes = Nodes.at(embedding.network, detector, t, weight).in_segments(segment)
-        embedding = embedding.exact(nodes, embedding.axes.components)
+        embedding = embedding.exact(_geocentric(nodes, embedding.network), embedding.axes.components)
     rows = Rows.of(embedding, group("bands", SubBands), group("stacks", Stacks))
     return replace(rows, enough=float(arrays["enough"]))
+
+
+def _geocentric(nodes: Nodes, network: tuple[Observation, ...]) -> Nodes:
+    """The nodes with the Einstein delay of Earth's centre alone, on which these coordinates were built."""
+    delays = [obs.earth.state(nodes.t - (obs.epoch - network[0].epoch)).einstein for obs in network]
+    einstein = np.select([nodes.detector == index for index in range(len(network))], delays)
+    return nodes.replace(place=nodes.place._replace(einstein=einstein))
 
 
 def _check_values(arrays: dict[str, np.ndarray], embedding: Embedding) -> None:

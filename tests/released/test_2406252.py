@@ -56,6 +56,16 @@ def test_a_tiling_has_the_same_templates_at_the_same_indices(kind, tmp_path, rng
     np.testing.assert_array_equal(again.nearest(sources), tiling.nearest(sources))
 
 
+def test_a_tiling_may_hold_four_numbers_for_the_sun(tmp_path, rng):
+    tiling = cgw.Tiling.load(FOLDER / "tiling-directed.npz")
+    with np.load(FOLDER / "tiling-directed.npz") as file:
+        np.savez(tmp_path / "four.npz", **dict(file) | {"motion.sun": file["motion.sun"][:4]})
+    loaded, index = cgw.Tiling.load(tmp_path / "four.npz"), rng.integers(len(tiling), size=300)
+    sources = tiling.space.sources(rng.random((100, tiling.space.dimensions)), tiling.obs)
+    np.testing.assert_array_equal(loaded[index].f0, tiling[index].f0)
+    np.testing.assert_array_equal(loaded.nearest(sources), tiling.nearest(sources))
+
+
 @pytest.mark.parametrize("ending", ["csv", "json"])
 def test_candidates_open_whole(ending):
     released, found = stored("candidates.json"), cgw.read_candidates(FOLDER / f"candidates.{ending}")

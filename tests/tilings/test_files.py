@@ -37,23 +37,12 @@ def test_a_range_through_zero_is_tiled_and_saved(tmp_path, rng):
     assert np.cos(loaded[:].ra).min() > 0.9
 
 
-def test_a_file_may_hold_four_numbers_for_the_sun(tiling, tmp_path, rng):
-    tiling.save(path := tmp_path / "tiling.npz")
-    with np.load(path) as file:
-        arrays = dict(file)
-    assert len(arrays["motion.sun"]) == 6
-    np.savez(path, **arrays | {"motion.sun": arrays["motion.sun"][:4]})
-    loaded, sources = cgw.Tiling.load(path), exact.draw(SPACE, H1, rng, 100)
-    np.testing.assert_array_equal(loaded[:].f0, tiling[:].f0)
-    np.testing.assert_array_equal(loaded.nearest(sources), tiling.nearest(sources))
-
-
 @pytest.mark.parametrize(
     ("change", "message"),
     [
         ({"version": 3}, "upgrade"),
         ({"format": "jaxcgw bank"}, "not a jaxcgw tiling"),
-        ({"stacks.low": None}, "lacks 'stacks.low'"),
+        ({"rows.low": None}, "lacks 'rows.low'"),
         ({"templates": 5}, "do not add up"),
         ({"space": '{"source": {"class": "Unheard", "module": "os"}}'}, "class Unheard; define it"),
     ],

@@ -6,16 +6,14 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float
 
 from jaxcgw.banks.optimization.holes import BankTable, Holes, Probes, climbed, measured
 from jaxcgw.banks.optimization.loss import Loss, Points
 from jaxcgw.numerics.loops import in_chunks, total
 from jaxcgw.numerics.optimizers import Optimizer
 from jaxcgw.support.backend import jit, within_cache
-from jaxcgw.support.types import AnyArray
 
 PROBES_AT_ONCE = 256
 
@@ -63,28 +61,28 @@ def run_round(
         state, points, probes, _, finite = carry
         read = partial(climbed if method.climbing else measured, loss, table._replace(points=points))
         probes, holes = jax.tree.map(_finite, in_chunks(read, probes, within_cache(PROBES_AT_ONCE)))
-        counted = _distinct(holes.label) if method.climbing else jnp.ones(count, bool)
+        # The probes in one hole share its weight.
+        bucket, counted = (holes.label >> 8) % (4 * count), jnp.ones(count, jnp.float32)
+        if method.climbing:
+            counted /= jnp.zeros(4 * count, jnp.float32).at[bucket].add(1)[bucket]
         level = _level(holes.loss, counted, size * width)
 
-        def penalty(losses: Array, counted: AnyArray) -> Array:
+        def penalty(losses: Array) -> Array:
             if method.mean:
                 return size * losses.mean()
             return (counted * jnp.maximum(losses - level, 0) ** 2).sum() / (2 * width)
 
-        weights, scales = jax.grad(penalty)(holes.loss, counted), loss.scales(points, table.lengths)
+        weights, scales = jax.grad(penalty)(holes.loss), loss.scales(points, table.lengths)
         shares = probes.weights[: len(holes.templates)] if method.climbing else 1.0
         loads = jnp.zeros(room, jnp.float32).at[holes.templates].add(shares * weights[None])
-        # The shallower holes hardly pull, so the updates leave them out.
-        deep = np.arange(count) if method.mean else _deepest(holes.loss * counted, count // 2)
-        by_probe = Holes(*(part.at[..., deep].get(mode="fill", fill_value=0).T for part in holes))
+        by_probe = Holes(*(part.T for part in holes))
 
         def objective(steps: Array) -> Array:
             """Each loss is linear in the steps. The last term stands in for their curvature."""
             moves = (loss.tangent(points, scales, steps) / scales).astype(jnp.float32).T
             changes = by_probe.gradient * moves.at[by_probe.templates].get(mode="promise_in_bounds")
             restraint = loads if method.mean else _CURVATURE * (loads + 1)
-            losses = by_probe.loss + changes.sum(axis=(1, 2))
-            return penalty(losses, deep < count) + (restraint * total(steps**2)).sum()
+            return penalty(holes.loss + changes.sum(axis=(1, 2))) + (restraint * total(steps**2)).sum()
 
         def update(_: int, carry: tuple[Array, Any]) -> tuple[Array, Any]:
             steps, state = carry
@@ -94,7 +92,10 @@ def run_round(
             return steps + rate * change, state
 
         steps, state = lax.fori_loop(0, moving * _UPDATES, update, (jnp.zeros_like(points), state))
-        finite, steps = finite & jnp.isfinite(steps).all(), _finite(steps)
+        finite, steps = (
+            finite & jnp.isfinite(steps).all(),
+            _finite(steps),
+        )
         steps /= jnp.maximum(jnp.sqrt(total(steps**2)) / _LONGEST_MOVE, 1)[None]
         return (
             state,
@@ -111,23 +112,6 @@ def run_round(
 
 def _finite(values: Array) -> Array:
     return jnp.where(jnp.isfinite(values), values, 0)
-
-
-def _distinct(labels: Int[Array, " probes"]) -> Bool[Array, " probes"]:
-    """The first probe in each hole, by a hash table. A few holes that share a cell are counted twice."""
-    index, cell = jnp.arange(len(labels), dtype=np.int32), (labels >> 8) % (4 * len(labels))
-    first = jnp.full(4 * len(labels), len(labels), np.int32).at[cell].min(index)[cell]
-    return (first == index) | (labels[first] != labels)
-
-
-def _deepest(losses: Float[Array, " probes"], most: int) -> Int[Array, " most"]:
-    """The numbers of about so many of the greatest, and then one past the last. A sort would be slow."""
-
-    def halve(_: int, ends: Array) -> Array:
-        return ends.at[((losses > ends.mean()).sum() <= most).astype(int)].set(ends.mean())
-
-    least = lax.fori_loop(0, 12, halve, jnp.array([0, losses.max()], losses.dtype))[1]
-    return jnp.flatnonzero(losses > least, size=most, fill_value=len(losses))
 
 
 def _level(losses: Float[Array, " probes"], counted: Array, excess: Array) -> Array:
