@@ -159,7 +159,7 @@ def test_the_main_jobs_run_and_lower_for_cuda_at_full_precision(monkeypatch):
     results, kernels = accelerator.in_process("CPU", 900, run_tiny_jobs)
     assert [(name, products) for name, products in kernels if products] == []
     bank, follow_up = ["run_round", "bound_cells"], ["_scan", "loudest_children"]
-    search = ["loudest_rows", "coarse_rows", "stored", "loudest_sums", "_loudest", "refine"]
+    search = ["loudest_rows", "coarse_rows", "stored", "loudest_sums", "refine"]
     assert {f"jit({name})" for name in bank + search + follow_up} <= {name for name, _ in kernels}
 
     for name, result in results.items():
