@@ -230,7 +230,10 @@ def test_a_transients_window_is_found_and_only_its_segments_count():
     assert_recovered(found, source, data)
     (window,) = found.source.modulations
     assert (window.start / DAY, window.duration / DAY) == pytest.approx((-2, 3), abs=0.3)
-    assert found.ladder[0].segments <= 8
+    # Short segments hardly fix the window, so each rung is held to the window that it found.
+    for rung in found.ladder:
+        whole = np.ceil(rung.source.modulations[0].duration / rung.coherence_time)
+        assert rung.segments in (whole, whole + 1)
 
 
 @pytest.mark.slow
