@@ -220,7 +220,10 @@ def test_an_interrupted_search_resumes_with_the_same_result(data, found, tmp_pat
 def test_a_grid_holds_the_two_f_of_its_templates(data, coherence_time):
     batch, statistic = small_search(data, coherence_time=coherence_time, min_ff=0.97).toplist
     expected = jax.vmap(lambda one: cgw.fstat(one, data, coherence_time=coherence_time))(batch)
-    assert np.std(np.sqrt(statistic) - np.sqrt(expected)) < (0.1 if coherence_time is None else 0.2)
+    # In noise the error is a share of the noise, and near a loud signal it is a share of the signal.
+    error, loud = np.sqrt(statistic) - np.sqrt(expected), expected > 100
+    assert np.std(error[~loud]) < (0.1 if coherence_time is None else 0.2)
+    assert np.std(error[loud] / np.sqrt(expected[loud])) < 0.02
     assert statistic[0] == pytest.approx(expected[0], rel=0.02 if coherence_time is None else 0.08)
 
 
