@@ -224,7 +224,7 @@ def test_a_grid_holds_the_two_f_of_its_templates(data, coherence_time):
     error, loud = np.sqrt(statistic) - np.sqrt(expected), expected > 100
     assert np.std(error[~loud]) < (0.1 if coherence_time is None else 0.2)
     assert np.std(error[loud] / np.sqrt(expected[loud])) < 0.02
-    assert statistic[0] == pytest.approx(expected[0], rel=0.02 if coherence_time is None else 0.08)
+    assert statistic[0] == pytest.approx(float(expected[0]), rel=0.02 if coherence_time is None else 0.08)
 
 
 @pytest.mark.slow
