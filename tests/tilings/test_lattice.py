@@ -178,7 +178,7 @@ def test_other_ranges_are_covered_but_not_proved(space, rng, tmp_path):
     tiling = cgw.Tiling.load(tmp_path / "tiling.npz")
     assert not tiling.proved
     assert (
-        0.12 < exact.at_nearest(tiling, exact.draw(space, H1, rng, 2000, 0.3), longest=DAY / 8).max() <= 0.3
+        0.12 < exact.at_nearest(tiling, exact.draw(space, H1, rng, 8000, 0.3), longest=DAY / 8).max() <= 0.3
     )
 
 
