@@ -158,7 +158,7 @@ def blend_of(gram: Float[Array, " 3"]) -> Float[Array, "2 2"]:
     return jnp.stack(Projections(*jnp.eye(2, dtype=complex), *gram).normalised).real
 
 
-def blended(detectors: Sequence[Resampled], blend: Float[Array, "2 2"]) -> Complex[Array, "2 samples"]:
+def blended(detectors: Sequence[Resampled], blend: Float[AnyArray, "2 2"]) -> Complex[Array, "2 samples"]:
     """The sum of some detectors' strain, times each of two blends of their beam patterns."""
 
     def weighted(own: Resampled) -> tuple[Array, Array]:

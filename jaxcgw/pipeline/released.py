@@ -23,6 +23,8 @@ from jaxcgw.pipeline.rows.searched import SearchedRows
 from jaxcgw.pipeline.rows.strips import Strips
 from jaxcgw.pipeline.sky_grid import GridPlan
 
+VERSION_1_ANTENNA = 0.5
+"""What release 0.1 took for `ANTENNA_METRIC`. Its checkpoints number the templates that this places."""
 _LEAST_AXIS = ((0.8, 1.8, 3.4), (1.1, 0.88, 0.8))
 """The least semi-axis of the sky in release 0.2, against the length of its second."""
 

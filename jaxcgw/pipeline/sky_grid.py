@@ -14,6 +14,7 @@ from jaxcgw.data.pieces import Pieces
 from jaxcgw.data.streams import Streams
 from jaxcgw.detection.refusal import too_narrow
 from jaxcgw.fourier.grid import FrequencyGrid
+from jaxcgw.geometry.antenna import ANTENNA_METRIC
 from jaxcgw.geometry.chart import Separated
 from jaxcgw.geometry.ellipsoid import Ellipsoid
 from jaxcgw.geometry.linear_phase import linear_metric
@@ -24,13 +25,10 @@ from jaxcgw.model.constants import EARTH_SPEED
 from jaxcgw.model.source import Source
 from jaxcgw.pipeline.first_step import Ranges
 from jaxcgw.pipeline.geometry import observed, with_antenna
+from jaxcgw.pipeline.rows.plan import MAX_TEMPLATES
 
 MAX_SKY_TEMPLATES = 5e6
-MAX_TEMPLATES = 1e15
-"""Directions times spin-downs times frequencies. A core gets through some 1e12 a day."""
 
-_ANTENNA_METRIC = 0.5
-"""What release 0.1 took for `ANTENNA_METRIC`. Its checkpoints number these templates."""
 _SLICE_BINS = 2**19
 _MOST_CELLS = 2**14
 _CELL_BINS = 32
@@ -85,7 +83,14 @@ class GridPlan(NamedTuple):
         )
 
 
-def make_plan(data: Streams, pieces: Pieces, space: Ranges, min_ff: float, bank: Bank | None) -> GridPlan:
+def make_plan(
+    data: Streams,
+    pieces: Pieces,
+    space: Ranges,
+    min_ff: float,
+    bank: Bank | None,
+    antenna: float = ANTENNA_METRIC,
+) -> GridPlan:
     """Templates so close that direction, frequency and spin-down each keep a fitting factor of `min_ff`."""
     radius = radius_for(min_ff)
     covariance, segments = linear_metric(Nodes.of_data(pieces), space.ref_time), len(pieces.rows.middle)
@@ -94,7 +99,7 @@ def make_plan(data: Streams, pieces: Pieces, space: Ranges, min_ff: float, bank:
     top = space.received(data, space.f_min, space.f_max)[1]
 
     # The best template's frequency is not the source's, so the grid runs a little past each end of the band.
-    reach = _frequency_reach(steady, geometry, top, radius, space.fdot[1] - space.fdot[0])
+    reach = _frequency_reach(steady, geometry, top, radius, space.fdot[1] - space.fdot[0], antenna)
     low, high = space.f_min - reach, space.f_max + reach
     if error := too_narrow(data, *space.received(data, low, high), "this search"):
         raise error
@@ -105,7 +110,7 @@ def make_plan(data: Streams, pieces: Pieces, space: Ranges, min_ff: float, bank:
         sky = Ellipsoid.of(top**2 * steady.sky, space.region)
     else:
         sky = sky_of(observed(data), top, "frequency", space.region)
-    cover = with_antenna(sky, _ANTENNA_METRIC).scaled(1 / radius)
+    cover = with_antenna(sky, antenna).scaled(1 / radius)
     # Each template of a hexagonal lattice serves 2.6 units of area.
     _check_size(cover.area() / 2.6 if bank is None else len(bank), spindowns, frequencies)
     if bank is None:
@@ -124,9 +129,11 @@ def make_plan(data: Streams, pieces: Pieces, space: Ranges, min_ff: float, bank:
     return GridPlan(space, theta, phi, certified_ff, fdots, grid, slices, cell)
 
 
-def _frequency_reach(steady: Separated, geometry: Separated, f0: float, radius: float, fdots: float) -> float:
+def _frequency_reach(
+    steady: Separated, geometry: Separated, f0: float, radius: float, fdots: float, antenna: float
+) -> float:
     """How far in frequency a source can be from the template that serves it, which is within `radius`."""
-    inverse = np.linalg.inv(f0**2 * steady.sky + _ANTENNA_METRIC * np.eye(3))
+    inverse = np.linalg.inv(f0**2 * steady.sky + antenna * np.eye(3))
     by_sky = f0 * min(radius * math.sqrt(steady.slope[0] @ inverse @ steady.slope[0]), 2 * EARTH_SPEED)
     if not fdots:
         return by_sky

@@ -13,6 +13,7 @@ from jaxcgw.banks.row_table import RowTable
 from jaxcgw.banks.tile import tile
 from jaxcgw.banks.tiling import Tiling, rows_in, templates_in
 from jaxcgw.data.streams import Streams
+from jaxcgw.geometry.antenna import ANTENNA_METRIC
 from jaxcgw.geometry.embedding import Embedding
 from jaxcgw.geometry.sky import ff_within, radius_for
 from jaxcgw.geometry.space import space_text
@@ -96,7 +97,8 @@ def on_grid(job: SearchJob, ranges: Ranges, min_ff: float, bank: Bank | None) ->
         with old.reading({"grid_ff": "real"}) as arrays:
             certified_ff = float(arrays["grid_ff"])
         return search_of(table, certified_ff)
-    plan = make_plan(concrete_tree(job.data._network), job.pieces, ranges, min_ff, bank)
+    antenna = released.VERSION_1_ANTENNA if old.version == 1 else ANTENNA_METRIC
+    plan = make_plan(concrete_tree(job.data._network), job.pieces, ranges, min_ff, bank, antenna)
     search = search_of(table := plan.table(), plan.certified_ff)
     if old.version == 1:
         search = _taken_up(search, released.from_version_1(old, job.given, plan, search.schedule.strips))
