@@ -58,7 +58,7 @@ class Extent:
     @classmethod
     def of(cls, embedding: Embedding) -> Self:
         """The extent of an embedding's space."""
-        orders, whitening, (elapsed, lever) = embedding.orders, embedding.whitening, embedding.clock
+        orders, whitening, (elapsed, lever) = embedding.orders, embedding.chart.whitening, embedding.clock
         matrix = whitening @ shifted(np.eye(orders), elapsed).T
         inverse, sigma, spread = np.linalg.inv(matrix), whitening[0, 0], embedding.spread[:orders].copy()
         doppler = (1 + np.linalg.norm(embedding.motion.velocity)) ** np.arange(1, orders + 1) - 1
@@ -76,8 +76,8 @@ class Extent:
             shear = _NOT_LINEAR * abs(terms.shear @ inverse.T).max(axis=0)
             tilt, slope, constant = _steepest(sample.shear, sample.metric, 1.0).sum(axis=1).max(), 0.0, 0.0
         elif embedding.sky is not None:
-            shear = np.linalg.norm(inverse @ embedding.sky_shear, axis=1)
-            tilt = np.linalg.norm(embedding.sky_shear / embedding.sky.axes[None], 2)
+            shear = np.linalg.norm(inverse @ embedding.chart.shear, axis=1)
+            tilt = np.linalg.norm(embedding.chart.shear / embedding.sky.axes[None], 2)
 
         # The frequency differs from what the first spin coordinate says, by the spin-downs' part in that.
         unknown = abs(whitening[0, 1:]) @ spread[1:] + moved
@@ -136,7 +136,9 @@ class Extent:
             return reach
         (gradients, slack), units = self.sky_gradients(), places[:, :3]
         if sky is not self.embedding.sky:
-            gradients, units = (one @ self.embedding.axes.frame @ sky.frame.T for one in (gradients, units))
+            gradients, units = (
+                one @ self.embedding.unit_sky.frame @ sky.frame.T for one in (gradients, units)
+            )
         for order, side in np.ndindex(len(flat), 2):
             gradient = (2 * side - 1) * gradients[order]
             most = furthest(sky, units, gradient, radius, float(flat[order]))
@@ -153,7 +155,8 @@ class Extent:
         rate, first, second = centre[:orders] * powers, centre[1 : orders + 1], centre[2 : orders + 2]
         local = (np.outer(rate, velocity) + np.outer(first, lever)) @ embedding.motion.unaberrate
         spins = (
-            embedding.centre[0] * embedding.sky_shear + embedding.whitening @ local @ embedding.axes.frame.T
+            embedding.centre[0] * embedding.chart.shear
+            + embedding.chart.whitening @ local @ embedding.unit_sky.frame.T
         )
         doppler, delay = (np.linalg.norm(vector @ embedding.turn) for vector in (velocity, lever))
         # The Doppler factors are within 2e-3 of their first order.

@@ -104,7 +104,7 @@ class Rows:
     @classmethod
     def of(cls, embedding: Embedding, bands: SubBands, stacks: Stacks) -> Self:
         """The rows of some stacks. A position is the first spin coordinate."""
-        terms, hertz = embedding.terms(stacks.place), bands.period / embedding.whitening[0, 0]
+        terms, hertz = embedding.terms(stacks.place), bands.period / embedding.chart.whitening[0, 0]
         orders, rates = np.arange(embedding.orders)[None], np.tile(embedding.rates[0], (len(stacks.low), 1))
         away = stacks.spins * (orders > 0) - embedding.spins(terms, rates, embedding.centre[0])
         rates[:, : embedding.orders] += embedding.rate_steps(terms, away)
@@ -146,7 +146,7 @@ class Rows:
         embedding, table, axis = self._exact, self.table, self._first_axis - 1
         terms = embedding.terms(places := embedding.places(table.origin))
         spins = embedding.spins(terms, embedding.rates_of(table.origin), embedding.centre[0])
-        stride = table.row_step[:, axis] * terms.scales[:, axis] * embedding.whitening[axis, axis]
+        stride = table.row_step[:, axis] * terms.scales[:, axis] * embedding.chart.whitening[axis, axis]
         return _Origins(places, spins, stride, KDTree(self._keys(spins, terms.across), balanced_tree=False))
 
     def _keys(self, spins: np.ndarray, across: np.ndarray) -> np.ndarray:
@@ -169,7 +169,7 @@ class Rows:
             terms = embedding.terms(places)
             rates = embedding.rates_of(batch)
             frequency = shifted(rates, terms.elapsed)[:, 0] * terms.scales[:, 0]
-            across = frequency[:, None] * places * embedding.axes.lengths[: places.shape[1]]
+            across = frequency[:, None] * places * embedding.unit_sky.axes[: places.shape[1]]
             return np.column_stack([embedding.spins(terms, rates, frequency), across])
 
         return ((coordinates(sources) - coordinates(templates)) ** 2).sum(axis=1)

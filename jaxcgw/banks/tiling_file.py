@@ -34,7 +34,7 @@ def write_tiling(path: PathLike, rows: Rows | Listed, mismatch: float, proved: b
     if isinstance(rows, Listed):
         values |= batch_arrays("template", rows.batch)
     else:
-        values |= table_arrays(rows.table) | {"enough": rows.enough, "antenna": embedding.axes.beam}
+        values |= table_arrays(rows.table) | {"enough": rows.enough, "antenna": embedding.beam}
     write_archive(path, "tiling", VERSION, flattened(values), compress=True)
 
 
@@ -75,5 +75,4 @@ def _templates(arrays: dict[str, np.ndarray]) -> Rows | Listed:
     check_arrays(arrays, {"rows.row_step": "real stacks orders"}, orders=embedding.orders)
     for name in bounds_of(embedding.space):
         value_of(table.origin, name, embedding.base)
-    embedding = replace(embedding, axes=embedding.axes._replace(beam=beam))
-    return Rows(embedding, table, bool(arrays["proved"]), float(arrays["enough"]))
+    return Rows(replace(embedding, beam=beam), table, bool(arrays["proved"]), float(arrays["enough"]))

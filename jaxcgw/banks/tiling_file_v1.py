@@ -8,16 +8,16 @@ import numpy as np
 from jaxcgw.banks.row_table import SubBands
 from jaxcgw.banks.rows import Rows, Stacks
 from jaxcgw.banks.storage import plain
-from jaxcgw.geometry.embedding import Embedding, PrincipalAxes
+from jaxcgw.geometry.embedding import Embedding, spin_orders
 from jaxcgw.geometry.linear_phase import Motion
 from jaxcgw.geometry.nodes import Nodes
-from jaxcgw.geometry.space import Space, patch_in
+from jaxcgw.geometry.space import Space, bounds_of, patch_in, spin_order
 from jaxcgw.model.earth import TabulatedEarth
 from jaxcgw.model.observation import Observation
 from jaxcgw.support.archive import check_arrays
 from jaxcgw.support.checks import positive, real
 
-_Fields = TypeVar("_Fields", Motion, PrincipalAxes, SubBands, Stacks)
+_Fields = TypeVar("_Fields", Motion, SubBands, Stacks)
 _LAYOUT = {
     **dict.fromkeys(("enough", "motion.middle", "motion.half", "motion.stray"), "real"),
     **dict.fromkeys(("motion.position", "motion.origin", "motion.velocity", "axes.lengths"), "real 3"),
@@ -57,12 +57,15 @@ def rows_from(
 
     exact = not arrays.keys().isdisjoint(_NODES) or arrays["axes.components"].size > 0
     check_arrays(arrays, _LAYOUT | _NODES if exact else _LAYOUT)
-    embedding = Embedding(*purpose, group("motion", Motion), group("axes", PrincipalAxes))
-    _check_values(arrays, embedding)
+    motion, orders = group("motion", Motion), spin_orders(purpose[0])
+    _check_values(arrays, *purpose[:2], orders)
+    chart = motion.chart(orders)
+    sky = chart.sky and chart.sky._replace(axes=arrays["axes.lengths"], frame=arrays["axes.frame"])
+    embedding = Embedding(*purpose, motion, chart._replace(sky=sky), float(arrays["axes.beam"]))
     if exact:
         t, weight, detector, segment = (arrays[name] for name in _NODES)
         nodes = Nodes.at(embedding.network, detector, t, weight).in_segments(segment)
-        embedding = embedding.exact(_geocentric(nodes, embedding.network), embedding.axes.components)
+        embedding = embedding.exact(_geocentric(nodes, embedding.network), arrays["axes.components"])
     rows = Rows.of(embedding, group("bands", SubBands), group("stacks", Stacks))
     return replace(rows, enough=float(arrays["enough"]))
 
@@ -74,20 +77,22 @@ def _geocentric(nodes: Nodes, network: tuple[Observation, ...]) -> Nodes:
     return nodes.replace(place=nodes.place._replace(einstein=einstein))
 
 
-def _check_values(arrays: dict[str, np.ndarray], embedding: Embedding) -> None:
+def _check_values(
+    arrays: dict[str, np.ndarray], space: Space, network: tuple[Observation, ...], orders: int
+) -> None:
     """Check that well-formed arrays hold possible values, and suit the space and the network."""
-    places = len(embedding.others) + 3 * (patch_in(embedding.space) is not None)
-    check_arrays(arrays, _LAYOUT, places=places, orders=embedding.orders)
+    places = sum(spin_order(name) is None for name in bounds_of(space)) + 3 * (patch_in(space) is not None)
+    check_arrays(arrays, _LAYOUT, places=places, orders=orders)
     for name in _POSITIVE:
         positive(name, arrays[name])
     for name in _NOT_NEGATIVE:
         real(name, arrays.get(name, 0), "0 or more", lambda x: x >= 0)
-    sun, ephemeris = arrays["motion.sun"], isinstance(embedding.network[0].earth, TabulatedEarth)
+    sun, ephemeris = arrays["motion.sun"], isinstance(network[0].earth, TabulatedEarth)
     if sun.shape not in ([(4,), (6,)] if ephemeris else [(0,)]):
         raise ValueError("motion.sun must hold four or six numbers with an ephemeris, and otherwise none")
     # The fifth is infinite in a coherent search.
     real("motion.sun", sun[(np.arange(len(sun)) != 4) | (sun != np.inf)])
-    if len(positive("motion.powers", np.diag(embedding.motion.powers))) < embedding.orders:
+    if len(positive("motion.powers", np.diag(arrays["motion.powers"]))) < orders:
         raise ValueError("motion.powers has fewer spin-downs than the space")
-    if not np.isin(arrays.get("nodes.detector", 0), range(len(embedding.network))).all():
+    if not np.isin(arrays.get("nodes.detector", 0), range(len(network))).all():
         raise ValueError("nodes.detector names a detector that is not there")

@@ -82,7 +82,7 @@ class Problem(NamedTuple):
         """The whole of a lattice, given a sample of it."""
         embedding, most = self.extent.embedding, MAX_STACKS
         if embedding.nodes is not None:
-            values = max(len(embedding.nodes.t), 10 * embedding.axes.components.shape[1])
+            values = max(len(embedding.nodes.t), 10 * embedding.components.shape[1])
             most = min(most, int(_MOST_VALUES / values))
         if (stacks := sample.weight.sum()) > most or sample.size > 0.9 * MAX_TEMPLATES:
             raise ValueError(

@@ -9,7 +9,6 @@ These functions take NumPy or JAX arrays. A symmetric 2x2 matrix is the tuple of
 import math
 from typing import NamedTuple
 
-import numpy as np
 from jax import Array
 from jaxtyping import Float
 
@@ -83,8 +82,7 @@ def transverse(n: Float[AnyArray, "3 *batch"]) -> tuple[Vector, Vector]:
 
 def plane_at(n: Float[AnyArray, "3 *batch"], gram: Float[AnyArray, "5 5"]) -> Float[AnyArray, "2 5 *batch"]:
     """Orthonormal tensors for the polarisations from direction `n`."""
-    tensors = plus_and_cross(*transverse(n))
-    return orthonormal(tensors if array_module(tensors) is np else once(tensors), gram)
+    return orthonormal(once(plus_and_cross(*transverse(n))), gram)
 
 
 def beam_coordinates(
@@ -131,13 +129,8 @@ class Turning(NamedTuple):
 def turning_at(n: Float[AnyArray, "3 *batch"], gram: Float[AnyArray, "5 5"]) -> Turning:
     """How fast the plane at `n` turns."""
     xp, (x, y), along = array_module(n, gram), transverse(n), (n[0], n[1], n[2])
-    tensors, vectors, scalar = (
-        plus_and_cross(x, y),
-        [2 * dyad(x, along), 2 * dyad(y, along)],
-        dyad(along, along),
-    )
-    if xp is not np:
-        tensors, vectors, scalar = once((tensors, vectors, scalar))
+    tensors, vectors = once((plus_and_cross(x, y), [2 * dyad(x, along), 2 * dyad(y, along)]))
+    scalar = once(dyad(along, along))
     plane = orthonormal(tensors, gram)
     outward = [one - sum(axis * inner(axis, one, gram)[None] for axis in plane) for one in vectors]
 

@@ -1,10 +1,9 @@
-"""Coordinates about a point of a `Box`, in which a unit step costs a radian of r.m.s. phase.
+"""The chart: coordinates in which a unit step costs a radian of r.m.s. phase.
 
 The phase is linear in the direction, so the sky is an ellipsoid in three of the coordinates, and the other
 parameters follow the direction as far as they can make up for it. So a peak is round wherever it lies.
 """
 
-import math
 from typing import NamedTuple, Self
 
 import jax
@@ -13,17 +12,12 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxcgw.geometry.antenna import ANTENNA_METRIC
-from jaxcgw.geometry.box import Box, Point, triad
-from jaxcgw.geometry.coordinates import Coordinates, coordinates
-from jaxcgw.geometry.metric import metric_on
-from jaxcgw.geometry.nodes import Nodes
+from jaxcgw.geometry.box import Box, Point
+from jaxcgw.geometry.ellipsoid import multiplier_step, principal_axes
 from jaxcgw.model.sky import angles, direction
 from jaxcgw.support.checks import array_module
 from jaxcgw.support.types import AnyArray
 
-_EDGE_STEPS = 16
-"""A parameter that moves a step in the signal has no metric. Its range counts as this many units."""
 _FACES = 7
 """Guesses at the faces of the box that stop a step. Each may add some and drop others."""
 _MOST_PROJECTIONS = 80
@@ -44,90 +38,15 @@ class Separated(NamedTuple):
     @classmethod
     def of(cls, metric: np.ndarray, count: int) -> Self:
         """With the first `count` parameters free, and any others held still."""
-        scale = np.linalg.inv(np.linalg.cholesky(metric[:count, :count])).T
+        scale = np.linalg.inv(np.linalg.cholesky(metric[:count, :count]).T)
         coupling = scale.T @ metric[:count, -3:]
         return cls(metric[-3:, -3:] - coupling.T @ coupling, -scale @ coupling, scale)
 
-
-class LocalMetric(NamedTuple):
-    """The metric at a point: in the named parameters, in units of their ranges, and then in the direction.
-
-    The direction is on the box's axes.
-    """
-
-    box: Box
-    point: Float[np.ndarray, " dimensions"]
-    matrix: Float[np.ndarray, "names+3 names+3"]
-
-    @classmethod
-    def on(cls, nodes: Nodes, box: Box, point: np.ndarray) -> Self:
-        """That of 2F in the data which the nodes stand for."""
-        source, count = jax.tree.map(np.float64, box.source(point)), len(box.names)
-        g = metric_on(
-            nodes, source, coordinates(source, box.names, False) if count else Coordinates((), False)
-        )
-        steps = np.diag(np.append(box.widths[:count], np.ones(3)))
-        steps[-3:, -3:] = np.eye(3) if box.frame is None else box.frame
-        added = np.append(np.isnan(np.diag(g)[:count]) * _EDGE_STEPS**2, [ANTENNA_METRIC] * 3)
-        return cls(box, point, steps @ np.nan_to_num(g) @ steps.T + np.diag(added))
-
-    @property
-    def across(self) -> Float[np.ndarray, "dimensions dimensions"]:
-        """The metric in units of `Box.widths`, with the sky taken south and east.
-
-        A step s across the sky leaves the tangent plane by s^2 / 2. What the other parameters cannot make up
-        of that phase is a floor under the sky's metric, so that a unit step keeps it under a radian.
-        """
-        count, widths = len(self.box.names), self.box.widths[-2:]
-        if self.box.frame is None:
-            return self.matrix[:count, :count]
-        n, *tangents = triad(self.point)
-        steps = np.eye(count + 2, count + 3)
-        steps[count:, count:] = np.array(tangents) * widths[:, None]
-        floor = math.sqrt(abs(n @ self._separated(1.0).sky @ n)) / 2
-        return steps @ self.matrix @ steps.T + np.diag(np.append(np.zeros(count), floor * widths**2))
-
-    @property
-    def lengths(self) -> Float[np.ndarray, " dimensions"]:
-        """The box's lengths along the principal axes, in radians of r.m.s. phase."""
-        return np.sqrt(np.maximum(np.linalg.eigvalsh(self.across), 0))
-
-    @property
-    def spread(self) -> Float[np.ndarray, " dimensions"]:
-        """The most that each component of a unit step can be, or about the box's width if that is less."""
-        matrix = self.across + np.eye(len(self.box.low))
-        scale = 1 / np.sqrt(np.diag(matrix))
-        inverse = np.linalg.inv(matrix * np.outer(scale, scale) + _RIDGE * np.eye(len(matrix)))
-        return self.box.widths * scale * np.sqrt(np.diag(inverse))
-
-    def holding(self, count: int) -> Self:
-        """The metric with all but the first `count` names held still."""
-        box, names = self.box, len(self.box.names)
-        kept, moving = np.r_[:count, names : names + 3], np.r_[:count, names : len(box.low)]
-        box = box.replace(low=box.low[moving], high=box.high[moving], names=box.names[:count])
-        return type(self)(box, self.point[moving], self.matrix[np.ix_(kept, kept)])
-
-    @property
-    def volume(self) -> float:
-        """The number of unit cubes in the box, were the metric the same throughout."""
-        return float(np.prod(np.hypot(1, self.lengths)))
-
-    def chart(self, longest: float = 1.0) -> "Chart":
-        """The chart here. Where the metric is flat, its unit is `longest` times the box's width."""
-        (sky, slope, scale), widths = self._separated(longest), self.box.widths
-        named = widths[: len(scale), None]
-        if self.box.frame is None:
-            return Chart(self.point, named * scale, None)
-        n, *tangents = triad(self.point)
-        steps = np.array([n, *tangents]) / (longest * np.append(widths[-2:].max(), widths[-2:]))[:, None]
-        values, vectors = np.linalg.eigh(sky + steps.T @ steps)
-        axes = np.sqrt(np.maximum(values[::-1], 0) + 1e-15 * values[-1])
-        return Chart(self.point, named * scale, ChartSky(axes, vectors.T[::-1], named * slope))
-
-    def _separated(self, longest: float) -> Separated:
-        named = np.arange(len(self.matrix)) < len(self.box.names)
-        ridge = named * (longest**-2 + _RIDGE * np.diag(self.matrix))
-        return Separated.of(self.matrix + np.diag(ridge), len(self.box.names))
+    def chart(self, origin: Point, sky: bool = True) -> "Chart":
+        """The chart about a point, which has the direction among its coordinates if the `sky` varies."""
+        if not sky:
+            return Chart(origin, self.scale, None)
+        return Chart(origin, self.scale, ChartSky(*principal_axes(self.sky), self.slope))
 
 
 class ChartSky(NamedTuple):
@@ -138,15 +57,14 @@ class ChartSky(NamedTuple):
     slope: Float[AnyArray, "names 3"]
 
     def nearest(self, place: Float[Array, " 3"]) -> Float[Array, " 3"]:
-        """The unit whose point is nearest to a place, as in `Ellipsoid.project`."""
+        """`Ellipsoid.project` for one traced place."""
         axes = jnp.asarray(self.axes)
         pull, excess = place * axes, axes**2 - axes[2] ** 2
         pull += jnp.copysign(1e-12 * axes**2, pull) * np.array([0, 0, 1])
 
         def improve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             count, multiplier, unit = state
-            norm = jnp.linalg.norm(unit)
-            multiplier += (norm - 1) * norm**2 / jnp.sum(unit**2 / (excess + multiplier))
+            multiplier += multiplier_step(unit, excess + multiplier)
             return count + 1, multiplier, pull / (excess + multiplier)
 
         least = jnp.max(abs(pull) - excess)
@@ -176,14 +94,26 @@ class Chart(NamedTuple):
         """The number of coordinates."""
         return self.scale.shape[-1] + 3 * (self.sky is not None)
 
+    @property
+    def whitening(self) -> Float[np.ndarray, "names names"]:
+        """Takes a step in the named parameters to their coordinates. It is upper triangular."""
+        return np.linalg.inv(self.scale)
+
+    @property
+    def shear(self) -> Float[np.ndarray, "names 3"]:
+        """Takes a step in direction, on the sky's axes, to what it adds to those coordinates."""
+        assert self.sky is not None
+        return -self.whitening @ self.sky.slope @ self.sky.frame.T
+
     def coordinates(self, points: Float[np.ndarray, "points dimensions"]) -> np.ndarray:
         """Those of some points."""
-        steps, turns = (points - self.origin[None])[:, : len(self.scale)], np.empty((len(points), 0))
-        if (sky := self.sky) is not None:
-            turned = np.column_stack(direction(points[:, -2], points[:, -1])) - self._direction[None]
-            steps, turns = steps - turned @ sky.slope.T, turned @ sky.frame.T * sky.axes[None]
-        rows = abs(self.scale).max(axis=1, keepdims=True, initial=0)
-        return np.column_stack([np.linalg.solve(self.scale / rows, steps.T / rows).T, turns])
+        named = (points - self.origin[None])[:, : len(self.scale)] @ self.whitening.T
+        if (sky := self.sky) is None:
+            return named
+        turns = (
+            np.column_stack(direction(points[:, -2], points[:, -1])) - self._direction[None]
+        ) @ sky.frame.T
+        return np.column_stack([named + turns @ self.shear.T, turns * sky.axes[None]])
 
     def mismatch(self, points: Float[np.ndarray, "points dimensions"]) -> Float[np.ndarray, " points"]:
         """The metric's squared distance from the origin to each of some points."""

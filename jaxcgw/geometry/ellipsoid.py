@@ -7,14 +7,17 @@ first. `unit * axes` is then its point on the ellipsoid.
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
+from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from jaxcgw.geometry.region import Patch, Region, patch_of, sky_angles, unit_vectors
 from jaxcgw.geometry.shapiro import Sun
-from jaxcgw.support.types import Real
+from jaxcgw.numerics.loops import total
+from jaxcgw.support.checks import array_module
+from jaxcgw.support.types import AnyArray, Real
 
 if TYPE_CHECKING:
     from scipy.spatial import KDTree
@@ -48,10 +51,7 @@ class Ellipsoid:
         sun: Sun | None = None,
     ) -> Self:
         """The ellipsoid of a symmetric, positive semi-definite 3x3 metric."""
-        values, vectors = np.linalg.eigh(metric)
-        # Rounding every eigenvalue up keeps bounds valid and leaves no axis to divide by zero.
-        values = np.maximum(values[::-1], 0) + 1e-15 * abs(values[-1]) + 1e-40
-        return cls(np.sqrt(values), vectors.T[::-1], patch_of(region), np.asarray(velocity, float), sun)
+        return cls(*principal_axes(metric), patch_of(region), np.asarray(velocity, float), sun)
 
     def scaled(self, factor: float) -> Self:
         """The same sky with every distance multiplied by `factor`."""
@@ -136,13 +136,10 @@ class Ellipsoid:
         multiplier = (abs(pull) - excess).max(axis=1, keepdims=True)
         units, todo = pull / (excess + multiplier), np.arange(len(points))
         for _ in range(80):
-            # Newton's method on 1 / |unit| - 1, which is concave, so the multiplier rises to its root.
             todo = todo[dots(units[todo], units[todo]) > 1 + 2e-14]
             if not len(todo):
                 break
-            norm = lengths(units[todo])[:, None]
-            slope = (units[todo] ** 2 / (excess + multiplier[todo])).sum(axis=1, keepdims=True)
-            multiplier[todo] += (norm - 1) * norm**2 / slope
+            multiplier[todo, 0] += multiplier_step(units[todo].T, (excess + multiplier[todo]).T)
             units[todo] = pull[todo] / (excess + multiplier[todo])
         return normalised(units)
 
@@ -182,6 +179,22 @@ class Ellipsoid:
         from scipy.spatial import KDTree  # Counting the whole sky does without this slow import.
 
         return KDTree(units * self.axes, balanced_tree=False)
+
+
+def principal_axes(metric: Float[np.ndarray, "3 3"]) -> tuple[np.ndarray, np.ndarray]:
+    """The semi-axes of a metric's ellipsoid, longest first, and their directions as rows."""
+    values, vectors = np.linalg.eigh(metric)
+    # Rounding every eigenvalue up keeps bounds valid and leaves no axis to divide by zero.
+    return np.sqrt(np.maximum(values[::-1], 0) + 1e-15 * abs(values[-1]) + 1e-40), vectors.T[::-1]
+
+
+def multiplier_step(units: Float[AnyArray, "3 *batch"], divisors: Float[AnyArray, "3 *batch"]) -> Any:
+    """What to add to the divisors in `units = pull / divisors`, to bring the units to a length of 1.
+
+    It is Newton's step on 1 / |unit| - 1, which is concave. So from outside it never passes the root.
+    """
+    square = total(units**2)
+    return (array_module(square).sqrt(square) - 1) * square / total(units**2 / divisors)
 
 
 def lengths(vectors: np.ndarray) -> np.ndarray:

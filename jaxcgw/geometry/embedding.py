@@ -1,12 +1,13 @@
-"""A `Space` as a surface in a Euclidean space, where a distance is an r.m.s. phase error in radians.
+"""A whole `Space` laid on one chart, which is true of all its sources and not only of those near a point.
 
-A source has `spin` coordinates, one for the frequency and each spin-down, along which the surface is flat.
-All else about it is its `place`: a unit of the sky's `Ellipsoid` if the sky varies, and then the fraction of
-each other range. The place shifts the spin coordinates, and gives `across` coordinates, orthogonal to them.
+The chart is linear in the Doppler-shifted frequency and spin-downs, which give the `spin` coordinates. All
+else about a source is its `place`: a unit of the sky's `Ellipsoid` if the sky varies, and then the fraction
+of each other range. The place shifts the spin coordinates, and gives `across` coordinates, orthogonal to
+them.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple, Self
 
@@ -15,6 +16,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxcgw.geometry.antenna import ANTENNA_METRIC
+from jaxcgw.geometry.chart import Chart, ChartSky
 from jaxcgw.geometry.covariance import whitened
 from jaxcgw.geometry.ellipsoid import Ellipsoid
 from jaxcgw.geometry.linear_phase import Motion, motion_of, shifted
@@ -48,43 +50,40 @@ class Terms(NamedTuple):
     across: Float[np.ndarray, "places across"]
 
 
-class PrincipalAxes(NamedTuple):
-    """The sky's principal axes, as rows, with their lengths at 1 Hz; and the exact phases' components."""
-
-    frame: Float[np.ndarray, "3 3"]
-    lengths: Float[np.ndarray, "3"]
-    components: Float[np.ndarray, "nodes across"]
-    beam: float = math.sqrt(ANTENNA_METRIC)
-    """The least semi-axis of the sky. The antenna pattern tells directions apart, however alike in phase."""
-
-
 @dataclass(frozen=True, eq=False)
 class Embedding:
     """The map from a space's sources to their coordinates, and back.
 
-    Without `nodes` the phase is the linear one. With them it is the exact phase at the middle of the ranges
-    of spin-down.
+    Attributes:
+        chart: That of `motion`.
+        beam: The least semi-axis of the sky. The antenna pattern tells directions apart, however alike in
+            phase.
+        nodes: Without them the phase is the linear one. With them it is the exact phase at the middle of the
+            ranges of spin-down.
+        components: The exact phases' principal components, which are then the `across` axes.
     """
 
     space: Space
     network: tuple[Observation, ...]
     coherence_time: float | None
     motion: Motion
-    axes: PrincipalAxes
+    chart: Chart
+    beam: float = math.sqrt(ANTENNA_METRIC)
     nodes: Nodes | None = None
+    components: Float[np.ndarray, "nodes across"] = field(default_factory=lambda: np.empty((0, 0)))
 
     @classmethod
     def linear(cls, space: Space, network: tuple[Observation, ...], coherence_time: float | None) -> Self:
         """The embedding by the linear phase."""
-        orders = _orders(space)
+        orders = spin_orders(space)
         motion = motion_of(network, coherence_time, max(orders, 1 + len(base_of(space, None).spindown)))
-        shear = np.linalg.solve(motion.whitening(orders).T, motion.cross[:orders])
-        undo = motion.unaberrate
-        values, vectors = np.linalg.eigh(undo @ (motion.wander[0] - shear.T @ shear) @ undo)
-        # Rounding every eigenvalue up keeps the bounds valid.
-        lengths = np.sqrt(np.maximum(values[::-1], 0) + 1e-14 * np.trace(motion.wander[0]))
-        axes = PrincipalAxes(vectors.T[::-1], lengths, np.empty((0, 0)))
-        return cls(space, network, coherence_time, motion, axes)
+        return cls(space, network, coherence_time, motion, motion.chart(orders))
+
+    @property
+    def unit_sky(self) -> ChartSky:
+        """The sky's ellipsoid at 1 Hz."""
+        assert self.chart.sky is not None
+        return self.chart.sky
 
     @cached_property
     def base(self) -> Source:
@@ -94,7 +93,7 @@ class Embedding:
     @cached_property
     def orders(self) -> int:
         """The number of spin coordinates. An order below the highest with a range has one of no width."""
-        return _orders(self.space)
+        return len(self.chart.scale)
 
     @cached_property
     def others(self) -> dict[str, tuple[float, float]]:
@@ -140,25 +139,14 @@ class Embedding:
         return float(self.centre[0] + self.spread[0])
 
     @cached_property
-    def whitening(self) -> Float[np.ndarray, "orders orders"]:
-        """Takes the frequency and spin-downs in the middle of the data to the spin coordinates."""
-        return self.motion.whitening(self.orders)
-
-    @cached_property
     def sky(self) -> Ellipsoid | None:
         """The sky at the highest frequency, if it varies."""
         patch, sun = patch_in(self.space), Sun(*self.motion.sun) if len(self.motion.sun) else None
         if patch is None:
             return None
-        axes = np.maximum(self.top * self.axes.lengths, self.axes.beam)
+        axes = np.maximum(self.top * self.unit_sky.axes, self.beam)
         sun = sun and sun._replace(strength=sun.strength * self.top)
-        return Ellipsoid(axes, self.axes.frame, patch, self.motion.velocity, sun)
-
-    @cached_property
-    def sky_shear(self) -> Float[np.ndarray, "orders 3"]:
-        """Takes a unit of the sky to its `Terms.shear`."""
-        shear = np.linalg.solve(self.whitening.T, self.motion.cross[: self.orders])
-        return shear @ self.motion.unaberrate @ self.axes.frame.T * (np.arange(self.orders) > 0)[:, None]
+        return Ellipsoid(axes, self.unit_sky.frame, patch, self.motion.velocity, sun)
 
     @cached_property
     def turn(self) -> Float[np.ndarray, "3 3"]:
@@ -208,7 +196,7 @@ class Embedding:
             shear, across = none, none[:, :0]
         else:
             n = self.sky.directions(places[:, :3])
-            shear, across = places[:, :3] @ self.sky_shear.T, places[:, :3] * self.sky.axes
+            shear, across = places[:, :3] @ self.chart.shear.T, places[:, :3] * self.sky.axes
         scales = (1 + n @ self.motion.velocity)[:, None] ** np.arange(1, self.orders + 1)
         return Terms(self.clock[0] + n @ self.clock[1], scales, shear, none, across)
 
@@ -231,27 +219,27 @@ class Embedding:
         assert self.nodes is not None
         u = self.nodes.t - self.motion.middle
         powers = np.array([u**order / math.factorial(order) for order in range(1, self.orders + 1)])
-        return np.linalg.solve(self.whitening.T, whitened(TAU * powers, self.nodes)).T
+        return np.linalg.solve(self.chart.whitening.T, whitened(TAU * powers, self.nodes)).T
 
     def _exact_terms(self, places: Places) -> Terms:
         terms, per_hertz, rest = self.node_phases(places)
-        shear, across = per_hertz @ self.node_spins, (self.top * per_hertz + rest) @ self.axes.components
-        doppler = 1 + shear[:, :1] / self.whitening[0, 0]
+        shear, across = per_hertz @ self.node_spins, (self.top * per_hertz + rest) @ self.components
+        doppler = 1 + shear[:, :1] / self.chart.whitening[0, 0]
         terms.scales[:, :1] *= doppler
         shear[:, 0] = 0
         if self.sky is not None:
-            beam = np.sqrt(np.maximum(self.sky.axes**2 - (self.top * self.axes.lengths) ** 2, 0))
+            beam = np.sqrt(np.maximum(self.sky.axes**2 - (self.top * self.unit_sky.axes) ** 2, 0))
             across = np.column_stack([across, places[:, :3] * beam])
         return terms._replace(shear=shear / doppler, shift=rest @ self.node_spins, across=across)
 
     def spins(self, terms: Terms, rates: np.ndarray, frequency: np.ndarray | float) -> np.ndarray:
         """The spin coordinates for these rates at `ref_time`, with the shear that `frequency` gives."""
         local = shifted(rates, terms.elapsed)[:, : self.orders] * terms.scales - self.centre[: self.orders]
-        return local @ self.whitening.T + np.asarray(frequency)[..., None] * terms.shear + terms.shift
+        return local @ self.chart.whitening.T + np.asarray(frequency)[..., None] * terms.shear + terms.shift
 
     def rate_steps(self, terms: Terms, steps: Float[np.ndarray, "places orders"]) -> np.ndarray:
         """What steps in the spin coordinates add to the frequency and the spin-downs at `ref_time`."""
-        return shifted(steps @ np.linalg.inv(self.whitening).T / terms.scales, -terms.elapsed)
+        return shifted(steps @ self.chart.scale.T / terms.scales, -terms.elapsed)
 
     def rates_of(self, sources: Source) -> Float[np.ndarray, "sources rates"]:
         """A flat batch's frequencies and derivatives, brought to the space's `ref_time`."""
@@ -268,7 +256,7 @@ class Embedding:
 
     def exact(self, nodes: Nodes, components: np.ndarray) -> Self:
         """The embedding by the exact phase at `nodes`, along these orthonormal components."""
-        return replace(self, nodes=nodes, axes=self.axes._replace(components=components))
+        return replace(self, nodes=nodes, components=components)
 
     def random(self, rng: np.random.Generator, size: int, edges: float = 0.0) -> Source:
         """Sources of the space. Each coordinate is at an end of its range with the probability `edges`."""
@@ -283,5 +271,6 @@ class Embedding:
 _LIMITS = {"asini": (0.0, math.inf), "ecc": (0.0, 0.9), "dec": (-math.pi / 2, math.pi / 2)}
 
 
-def _orders(space: Space) -> int:
+def spin_orders(space: Space) -> int:
+    """The number of a space's spin coordinates."""
     return 1 + max((spin_order(name) or 0 for name in bounds_of(space)), default=0)

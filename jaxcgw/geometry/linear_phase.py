@@ -19,6 +19,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from jaxcgw.geometry.chart import Chart, Separated
 from jaxcgw.geometry.covariance import covariance, covariance_on
 from jaxcgw.geometry.ellipsoid import contracted
 from jaxcgw.geometry.nodes import Nodes
@@ -64,15 +65,18 @@ class Motion(NamedTuple):
     stray: float
     sun: Float[np.ndarray, " fields"]
 
-    def whitening(self, orders: int) -> Float[np.ndarray, "orders orders"]:
-        """The upper triangular matrix that takes the first `orders` of `nu` to radians of r.m.s. phase."""
-        scale = np.sqrt(np.diag(self.powers)[:orders])
-        correlation = self.powers[:orders, :orders] / np.outer(scale, scale)
-        if not np.linalg.eigvalsh(np.nan_to_num(correlation))[0] > 1e-12:
+    def chart(self, orders: int) -> Chart:
+        """The chart of the first `orders` of `nu`, and of the aberrated direction at 1 Hz."""
+        powers, undo = self.powers[:orders, :orders], self.unaberrate
+        sizes = np.sqrt(np.diag(powers))
+        if not np.linalg.eigvalsh(np.nan_to_num(powers / np.outer(sizes, sizes)))[0] > 1e-12:
             raise ValueError(
                 f"the metric is singular: these data cannot tell {orders - 1} spin-downs from the frequency"
             )
-        return np.linalg.cholesky(correlation).T * scale[None]
+        # The sky's metric is a small difference. Rounding it up keeps the bounds valid.
+        sky = undo @ self.wander[0] @ undo + 1e-14 * np.trace(self.wander[0]) * np.eye(3)
+        cross = self.cross[:orders] @ undo
+        return Separated.of(np.block([[powers, cross], [cross.T, sky]]), orders).chart(np.zeros(orders + 2))
 
     @property
     def unaberrate(self) -> Float[np.ndarray, "3 3"]:

@@ -16,7 +16,8 @@ from jaxcgw.data.prepared import Prepared, reweighted
 from jaxcgw.detection.demodulation import Cuts, cuts_for, demodulate
 from jaxcgw.detection.line_robust import LineRobust
 from jaxcgw.geometry.box import Box
-from jaxcgw.geometry.chart import Chart, LocalMetric
+from jaxcgw.geometry.box_metric import LocalMetric
+from jaxcgw.geometry.chart import Chart
 from jaxcgw.geometry.nodes import Nodes
 from jaxcgw.model.source import Source
 from jaxcgw.numerics.ascent import Objective, climb

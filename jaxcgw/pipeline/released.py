@@ -72,8 +72,8 @@ def from_version_2(
 def released_lattice(ranges: Ranges, network: tuple[Observation, ...], mismatch: float) -> Tiling:
     """The lattice of release 0.2, whose rows were not trimmed."""
     linear = Embedding.linear(ranges.space, network, ranges.coherence_time)
-    least = float(np.interp(linear.top * linear.axes.lengths[1], *_LEAST_AXIS))
-    problem = Problem.of(replace(linear, axes=linear.axes._replace(beam=least)), 0)
+    least = float(np.interp(linear.top * linear.unit_sky.axes[1], *_LEAST_AXIS))
+    problem = Problem.of(replace(linear, beam=least), 0)
     problem = problem._replace(extent=replace(problem.extent, trimmed=False))
     return Tiling(*problem.lattice_within(mismatch)[1], problem.proved)
 

@@ -115,7 +115,7 @@ def warn_if_coarse(data: Streams, tiling: Tiling) -> None:
     """Warn if the data resolve more finely than the observation that a tiling was placed for."""
     theirs = templates_in(tiling).embedding
     ours = Embedding.linear(tiling.space, observed(data), tiling.coherence_time)
-    ratios = np.diag(ours.whitening) / np.diag(theirs.whitening)
+    ratios = np.diag(ours.chart.whitening) / np.diag(theirs.chart.whitening)
     if ours.sky is not None and theirs.sky is not None:
         turned = ours.sky.axes[:, None] * (ours.sky.frame @ theirs.sky.frame.T) / theirs.sky.axes[None]
         ratios = np.append(ratios, np.linalg.norm(turned, 2))

@@ -9,7 +9,8 @@ import numpy as np
 from scipy.special import chdtrc, comb, gammaln
 
 from jaxcgw.geometry.box import Box
-from jaxcgw.geometry.chart import LocalMetric, Separated
+from jaxcgw.geometry.box_metric import LocalMetric
+from jaxcgw.geometry.chart import Separated
 from jaxcgw.geometry.ellipsoid import Ellipsoid
 from jaxcgw.geometry.nodes import Nodes
 from jaxcgw.geometry.region import Patch

@@ -11,7 +11,7 @@ import jaxcgw as cgw
 from jaxcgw.geometry import nodes as nodes_module
 from jaxcgw.geometry.antenna import ANTENNA_METRIC
 from jaxcgw.geometry.box import Box
-from jaxcgw.geometry.chart import LocalMetric
+from jaxcgw.geometry.box_metric import LocalMetric
 from jaxcgw.geometry.coordinates import coordinates
 from jaxcgw.geometry.metric import metric_on
 from jaxcgw.geometry.nodes import Nodes

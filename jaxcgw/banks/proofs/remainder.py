@@ -29,8 +29,10 @@ def remainder(embedding: Embedding) -> tuple[float, float]:
     )
     swing = float(np.linalg.norm(embedding.clock[1])) * doppler
 
-    inverse = np.linalg.inv(embedding.whitening)
-    shear = 0 * embedding.sky_shear if sky is None else embedding.top * embedding.sky_shear / sky.axes[None]
+    inverse = embedding.chart.scale
+    shear = (
+        0 * embedding.chart.shear if sky is None else embedding.top * embedding.chart.shear / sky.axes[None]
+    )
     change = np.zeros(len(largest) - 1)
     change[:orders] = np.linalg.norm(np.column_stack([inverse, inverse @ shear]), axis=1)
     for order in range(orders, len(change)):
