@@ -15,7 +15,7 @@ from jaxcgw.data.selection import in_segments
 from jaxcgw.detection.demodulation import cuts_for, frequency_track, segment_pieces
 from jaxcgw.detection.refusal import refusal, refuse_missed, too_narrow
 from jaxcgw.geometry.box import Box
-from jaxcgw.geometry.chart import LocalMetric
+from jaxcgw.geometry.box_metric import LocalMetric
 from jaxcgw.geometry.nodes import Nodes
 from jaxcgw.geometry.region import Patch
 from jaxcgw.geometry.space import Space, base_of, bounds_of, patch_in
@@ -41,6 +41,8 @@ _MISMATCH, _MISSED = 0.4, 0.01
 _PROBES = 8
 """The places at which the metric is taken, to count a space's templates."""
 _SURVEYED_AT_ONCE, _SHARE_KEPT = 2**16, 1e-3
+_POPULATION = 384
+"""The templates that climb for one candidate."""
 _SPREADS = (0.1, 3.0)
 """The scatter of the first templates about a candidate, in radians of r.m.s. phase. It may be a side lobe."""
 _MOST_PEAKS = 37.0
@@ -201,7 +203,7 @@ def _admitted(
     if not two_f.any():
         refuse_missed(singles(like), data)
         raise ValueError(f"the data are zero throughout {subject}, so there is nothing to follow up")
-    return Ladder(timing, box, like, False, seed, mesh), refiner
+    return Ladder(timing, box, like, False, seed, mesh, _POPULATION), refiner
 
 
 def _followed(
@@ -225,7 +227,7 @@ def _followed(
 
 
 def _survey(ladder: Ladder, rng: np.random.Generator, tell: Callable[[float], object]) -> np.ndarray:
-    """The loudest of random templates throughout the box, on the first rung."""
+    """The loudest of random templates throughout the box, on the first rung. If they are few, all."""
     timing, box, dimensions = ladder.timing, ladder.box, len(ladder.box.low)
     volume = np.mean(
         [ladder.metric(0, point).volume for point in box.points(rng.random((_PROBES, dimensions)))]
@@ -237,11 +239,10 @@ def _survey(ladder: Ladder, rng: np.random.Generator, tell: Callable[[float], ob
             f"the space needs {count:.2g} templates with segments of {timing.first:g} s, and the limit for "
             f"these data is {limit:.2g}; narrow it, shorten coherence_time, or search it first"
         )
-    best, loudest, runs = (
-        np.empty((0, dimensions)),
-        np.empty(0),
-        ladder.scanner.runs(timing.data, timing.first),
-    )
+    if count == ladder.least:
+        return box.points(rng.random((count, dimensions)))
+    best, loudest = np.empty((0, dimensions)), np.empty(0)
+    runs = ladder.scanner.runs(timing.data, timing.first)
     for done in range(0, count, _SURVEYED_AT_ONCE):
         points = box.points(rng.random((min(count - done, _SURVEYED_AT_ONCE), dimensions)))
         excess = ladder.scanner.two_f(box.sources(points), runs, ladder.mesh, excess=True)

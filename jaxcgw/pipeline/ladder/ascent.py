@@ -21,7 +21,8 @@ from jaxcgw.detection.line_robust import LineRobust
 from jaxcgw.detection.lookup import GROUP, Injected
 from jaxcgw.detection.scan import Scanner
 from jaxcgw.geometry.box import Box
-from jaxcgw.geometry.chart import Chart, LocalMetric
+from jaxcgw.geometry.box_metric import LocalMetric
+from jaxcgw.geometry.chart import Chart
 from jaxcgw.geometry.space import spin_order
 from jaxcgw.model.source import Source
 from jaxcgw.numerics.padding import padded
@@ -92,10 +93,18 @@ class Ladder:
         robust: Whether to discount what a line in one detector would explain.
         seed: Of the templates that fill a small population.
         mesh: A checked mesh, whose devices share the templates.
+        lanes: How many templates a CPU takes at once. A smaller population is filled up to that.
     """
 
     def __init__(
-        self, timing: Timing, box: Box, like: Source, robust: bool, seed: int, mesh: Mesh | None
+        self,
+        timing: Timing,
+        box: Box,
+        like: Source,
+        robust: bool,
+        seed: int,
+        mesh: Mesh | None,
+        lanes: int = LANES,
     ) -> None:
         self.timing, self.box, self.mesh, self._seed = timing, box, mesh, seed
         self.scanner, network = Scanner.of(like, timing.data), timing.data._network
@@ -105,9 +114,9 @@ class Ladder:
         self._orders = next((k for k, name in enumerate(box.names) if spin_order(name) != k), len(box.names))
         self._others, others = slice(self._orders, len(box.names)), len(box.names) - self._orders
         span = orbit_span(like) if others and box.frame is None else None
-        self._in_orbit, self._lanes = span is not None, LANES if span is None else GROUP
+        self._in_orbit, self._lanes = span is not None, lanes if span is None else GROUP
         self._spans, self._slots, self._weights = timing.spans(self.scanner, box, span or LONGEST_SPAN)
-        self.least = GROUP if span else max(LANES // len(shells(others, PATCHES[0].radius)), _FEWEST)
+        self.least = GROUP if span else max(lanes // len(shells(others, PATCHES[0].radius)), _FEWEST)
 
     def metric(self, rung: int, point: np.ndarray) -> LocalMetric:
         """The metric at a point of the box."""
