@@ -144,11 +144,12 @@ def _least(squares: Float[Array, "rows probes"], count: int) -> Int[Array, "coun
         | np.arange(len(squares), dtype=np.int32)[:, None]
     )
 
-    def following(last: Array, _: None) -> tuple[Array, Array]:
-        least = jnp.where(keys > last[None], keys, np.iinfo(np.int32).max).min(axis=0)
-        return least, least & mask
+    def inserted(least: Array, key: Array) -> tuple[Array, None]:
+        return jnp.minimum(least, jnp.concatenate([key[None], jnp.maximum(least[:-1], key[None])])), None
 
-    return lax.scan(following, jnp.full(keys.shape[1], -1, jnp.int32), length=count)[1]
+    return (
+        lax.scan(inserted, jnp.full((count, keys.shape[1]), np.iinfo(np.int32).max, np.int32), keys)[0] & mask
+    )
 
 
 def _with_borders(loss: Loss, points: Array, values: Array, slopes: Array) -> tuple[Array, Array]:
