@@ -12,7 +12,7 @@ from jax import lax
 from jax.sharding import Mesh
 
 import jaxcgw as cgw
-from jaxcgw.banks.overlaps.kernel import at_nodes, overlaps
+from jaxcgw.matching.overlap import at_nodes, overlaps
 from jaxcgw.support import backend
 from tests import sharded
 from tests.benchmarks import accelerator

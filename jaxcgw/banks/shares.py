@@ -9,10 +9,12 @@ import numpy as np
 from jaxtyping import Float
 from scipy.spatial import KDTree
 
-from jaxcgw.banks.overlaps.kernel import climb
+from jaxcgw.banks.overlaps.poincare import share_forms
 from jaxcgw.banks.overlaps.sampled import MOST_OFFSET, SampledSky
 from jaxcgw.geometry.antenna import plane_at
 from jaxcgw.geometry.ellipsoid import Ellipsoid, normalised
+from jaxcgw.matching.overlap import at_nodes, climb, overlaps
+from jaxcgw.numerics.elementary import TAU
 
 _NEIGHBOURS = 8
 _VALUES_AT_ONCE = 4096
@@ -68,18 +70,16 @@ class Shares:
         ranks = np.arange(1, min(_NEIGHBOURS, len(self.templates)) + 1)
         near = self.templates[self.tree.query(self.points(units), ranks)[1]]  # pyright: ignore[reportArgumentType]
         ours, theirs = (
-            np.tensordot(plane_at(np.moveaxis(self.sky.directions(one), -1, 0), gram), tensor, (1, 0))
+            [at_nodes(tensor, axis) for axis in plane_at(np.moveaxis(self.sky.directions(one), -1, 0), gram)]
             for one in (units[:, None], near)
         )
-        apart = units[:, None] - near
-        powers = weights[:, None] * clock[:, None] ** np.arange(3)[None]
-        # Overlaps of the template's two patterns with the source's two, times three powers of the clock.
-        beats = (theirs * np.exp(1j * (apart @ phase))[None])[:, None] * ours[None]
-        zeroth, first, second = np.moveaxis(
-            (beats.reshape(-1, len(clock)) @ powers).reshape(*beats.shape[:-1], 3), -1, 0
+        apart, powers = units[:, None] - near, weights[None] * clock[None] ** np.arange(3)[:, None]
+        cycles, patterns = (
+            at_nodes(phase / TAU, np.moveaxis(apart, -1, 0)),
+            [a * b for a in theirs for b in ours],
         )
-        bend = _form(first, first) - _form(zeroth, second)
-        shares = climb((_form(zeroth, zeroth), 2 * _form(zeroth, -1j * first), bend), MOST_OFFSET)[0]
+        forms = np.stack(share_forms(overlaps(cycles, (), patterns, powers)), dtype=np.float32)
+        shares = climb(tuple(np.moveaxis(forms, 1, -1) @ _SPHERE.T), MOST_OFFSET)[0]
         resolved = np.linalg.norm(apart * self.sky.axes[None, None], axis=-1) <= self.rule.reach
         return np.clip((shares * resolved[..., None]).max(axis=1).min(axis=1), 0, 1)
 
@@ -87,10 +87,3 @@ class Shares:
 _SPHERE = np.column_stack([np.ones(_POLARISATIONS), Ellipsoid.of(np.eye(3)).spiral(_POLARISATIONS)]).astype(
     np.float32
 )
-
-
-def _form(a: np.ndarray, b: np.ndarray) -> Float[np.ndarray, "*batch polarisations"]:
-    """The real part of (a u)* . (b u) for polarisations u, which is linear on the Poincare sphere."""
-    (aa, ab), (ba, bb) = (a.conj()[:, :, None] * b[:, None]).sum(axis=0)
-    stokes = np.stack([(aa + bb).real, (aa - bb).real, (ab + ba).real, (ba - ab).imag], axis=-1) / 2
-    return (stokes.reshape(-1, 4).astype(np.float32) @ _SPHERE.T).reshape(*aa.shape, -1)

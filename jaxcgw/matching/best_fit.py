@@ -13,7 +13,8 @@ from jaxtyping import Float
 
 from jaxcgw.geometry.antenna import ANTENNA_METRIC
 from jaxcgw.geometry.box import Box
-from jaxcgw.geometry.chart import Chart, LocalMetric
+from jaxcgw.geometry.box_metric import LocalMetric
+from jaxcgw.geometry.chart import Chart
 from jaxcgw.geometry.metric import sky_metric
 from jaxcgw.geometry.modes import MAXIMIZE, WITH_AMPLITUDES, Maximize, phase_part
 from jaxcgw.geometry.region import Patch

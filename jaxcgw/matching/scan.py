@@ -15,19 +15,11 @@ from jaxtyping import Float
 from jaxcgw.geometry.modes import MAXIMIZE, WITH_AMPLITUDES, Maximize
 from jaxcgw.matching.beat import Beat, BeatMethod, Pair, covering_directions, pairs_in
 from jaxcgw.matching.fitting import explain_nan, match
+from jaxcgw.matching.overlap import SEARCH_TERMS, detuned_overlaps, overlaps
 from jaxcgw.matching.peak import Search, locate_peak, peak_power, span_of
 from jaxcgw.matching.product import Product
 from jaxcgw.matching.scan_single import scan_in_float32
-from jaxcgw.matching.sweep import (
-    CHUNK,
-    MAX_TERMS,
-    SEARCH_CHUNK,
-    SEARCH_COST,
-    SINE_TERMS,
-    TOO_LARGE,
-    sweep,
-    sweep_offsets,
-)
+from jaxcgw.matching.sweep import CHUNK, MAX_TERMS, SEARCH_CHUNK, SEARCH_COST, SWEPT_NODES, TOO_LARGE, sweep
 from jaxcgw.matching.trend import fit_trend
 from jaxcgw.model.observation import Network, Observation, detectors, noise_weights
 from jaxcgw.model.sky import Vector
@@ -172,7 +164,8 @@ def _integral(params: Params, block: Callable[[Pair, Array, Array], Array]) -> A
     pairs, rules = params
     weights = noise_weights([pair.obs for pair in pairs])
     parts = [
-        w * rule.sum(partial(block, pair), 8) for pair, rule, w in zip(pairs, rules, weights, strict=True)
+        w * rule.sum(partial(block, pair), SWEPT_NODES)
+        for pair, rule, w in zip(pairs, rules, weights, strict=True)
     ]
     return reduce(jnp.add, parts)
 
@@ -180,9 +173,12 @@ def _integral(params: Params, block: Callable[[Pair, Array, Array], Array]) -> A
 def _sums(pair: Pair, t: Array, weights: Array, n: Vector, turn: Real = 0.0) -> tuple[Array, Array]:
     """One block's sums of the beat's cosine and sine, turned back by `turn` cycles."""
     beat = Beat.of(pair, n)
+    if pair.source.binary is None:
+        return sweep(lambda node: beat.cycles(*node) - turn, (t, pair.obs.locate(t)), weights)
     # Kepler's equation outweighs what unrolling saves, and would take long to compile.
-    unroll = pair.source.binary is None
-    return sweep(lambda node: beat.cycles(*node) - turn, (t, pair.obs.locate(t)), weights, SINE_TERMS, unroll)
+    cycles = jax.vmap(lambda t: beat.cycles(t) - turn)(t)
+    cos, sin = overlaps(cycles, (), (), weights[None], SEARCH_TERMS)[0, 0]
+    return cos, sin
 
 
 def _overlaps(params: Params, angles: Angles) -> Array:
@@ -199,8 +195,8 @@ def _projection(params: Params, angles: Angles, turn: Real) -> Array:
 def _at_frequency(maximize: Maximize, params: Params, angles: Angles) -> Array:
     if maximize == "none":
         return _projection(params, angles, 0.0)
-    overlaps = _overlaps(params, angles)
-    return safe_hypot(overlaps.real, overlaps.imag)
+    sums = _overlaps(params, angles)
+    return safe_hypot(sums.real, sums.imag)
 
 
 def _linearised(maximize: Maximize, params: Params, angles: Angles) -> tuple[Array, Kernel]:
@@ -208,8 +204,8 @@ def _linearised(maximize: Maximize, params: Params, angles: Angles) -> tuple[Arr
     if maximize == "none":
         value, turn = _projection(params, angles, 0.0), 0.0
     else:
-        overlaps = _overlaps(params, angles)
-        value, turn = safe_hypot(overlaps.real, overlaps.imag), argument(overlaps)
+        sums = _overlaps(params, angles)
+        value, turn = safe_hypot(sums.real, sums.imag), argument(sums)
     n, push = jax.linearize(_direction, angles)
     zero, one = jnp.zeros_like(value), jnp.ones_like(value)
     headings = push((one, zero)), push((zero, one))
@@ -246,7 +242,7 @@ def _over_frequency(pairs: list[Pair], most_nodes: float, angles: Angles) -> Arr
                     cycles = jax.vmap(beat.detuned(place * bin_width).cycles)(t)
                     # Offsets only place the peak, so the source's clock may stand in for each template's.
                     clock = beat.replace(other=beat.wave).clock(t) * bin_width
-                    return sweep_offsets(cycles, w, offsets, clock, SINE_TERMS)
+                    return detuned_overlaps(cycles, w, offsets, clock)
 
                 total += weight * rule.sum(block, 32)
             return total[0] ** 2 + total[1] ** 2

@@ -16,8 +16,9 @@ from jaxtyping import Float
 
 from jaxcgw.geometry.modes import WITH_AMPLITUDES, Maximize
 from jaxcgw.matching.beat import Beat, Pair, covering_directions, pairs_in
+from jaxcgw.matching.overlap import detuned_overlaps
 from jaxcgw.matching.peak import Search, locate_peak, peak_power, span_of
-from jaxcgw.matching.sweep import CHUNK, MAX_TERMS, SEARCH_CHUNK, SEARCH_COST, TOO_LARGE, sweep, sweep_offsets
+from jaxcgw.matching.sweep import CHUNK, MAX_TERMS, SEARCH_CHUNK, SEARCH_COST, SWEPT_NODES, TOO_LARGE, sweep
 from jaxcgw.matching.trend import Trend
 from jaxcgw.model.observation import Observation, noise_weights
 from jaxcgw.model.sky import Vector, direction
@@ -34,7 +35,6 @@ from jaxcgw.support.types import AnyArray, Real
 MAX_NODES = 5e7
 """The nodes are held as a table, at 20 bytes each."""
 
-_TERMS = 6
 _BLOCK = 32
 
 
@@ -215,9 +215,9 @@ def _nodes(job: _Job, index: Array, size: int) -> tuple[Array, Array]:
 
 def _at_frequency(job: _Job, maximize: Maximize, factors: tuple[Array, ...]) -> Array:
     def block(index: Array) -> tuple[Array, Array]:
-        return sweep(partial(_phase, factors), *_nodes(job, index, 8), _TERMS)
+        return sweep(partial(_phase, factors), *_nodes(job, index, SWEPT_NODES))
 
-    x, y = accumulate(block, len(job.weights) // 8)
+    x, y = accumulate(block, len(job.weights) // SWEPT_NODES)
     return x if maximize == "none" else jnp.sqrt(x * x + y * y)
 
 
@@ -228,7 +228,7 @@ def _over_frequency(job: _Job, items: tuple[tuple[Array, ...], Array]) -> Array:
         def block(index: Array) -> Array:
             basis, weights = _nodes(job, index, _BLOCK)
             cycles = jax.vmap(partial(_phase, (constant, slope - place, *rest)))(basis)
-            return sweep_offsets(cycles, weights, offsets, basis[:, 0], _TERMS)
+            return detuned_overlaps(cycles, weights, offsets, basis[:, 0])
 
         x, y = accumulate(block, len(job.weights) // _BLOCK)
         return x * x + y * y

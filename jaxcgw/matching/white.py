@@ -16,14 +16,14 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from jaxcgw.matching.beat import Beat, BeatMethod, Pair
+from jaxcgw.matching.overlap import SEARCH_TERMS, overlaps
 from jaxcgw.matching.peak import BLOCK, STEP, Search, span_of
 from jaxcgw.matching.polarisation import orthonormal, patterns
-from jaxcgw.matching.sweep import SINE_TERMS
 from jaxcgw.matching.taylor import REACH, TaylorTerms, climb, peak, power, weighted_powers
 from jaxcgw.matching.trend import fit_trend, trend_weight
 from jaxcgw.model.antenna import amplitude
 from jaxcgw.model.source import Source
-from jaxcgw.numerics.elementary import TAU, cos_sin, fractional, safe_sqrt
+from jaxcgw.numerics.elementary import TAU, safe_sqrt
 from jaxcgw.numerics.loops import reversible
 from jaxcgw.numerics.quadrature import Quadrature
 from jaxcgw.support.backend import jit, once
@@ -31,13 +31,12 @@ from jaxcgw.support.types import Real, Scalar
 
 _TRIALS = round(STEP * BLOCK / (2 * REACH))
 """They cover one block of a `Search`."""
-_SEARCH_TERMS = 10
+_TRIAL_TERMS = 10
 """Between two trials the next term is at most (pi REACH)^10 / 10! = 2e-8."""
 _FINAL_TERMS = 6
 _NEAR = 0.4
 """Radians of rms phase error within which the final series alone finds a settled peak. That is then 0.06 bins
 from the trend at most, and typically 0.006, where the next term is under 1e-13."""
-_QUARTERS = np.repeat([0.25, 0.0], _TRIALS)
 
 
 class _Frame(NamedTuple):
@@ -169,10 +168,9 @@ def _about_trials(
         x, cycles = frame.sample(beat, t)
         factors, norms = _amplitudes(pair, beat, t, fstat)
         parts = [part(factor) for part in (jnp.real, jnp.imag)[: 1 + pair.antenna] for factor in factors]
-        slow = weighted_powers(x, w, _SEARCH_TERMS)[:, None] * jnp.stack(parts)[None]
-        # Real arithmetic vectorises, and a cosine is a sine a quarter of a cycle on.
-        phases = cycles[:, None] - x[:, None] * jnp.tile(trials, 2)[None] + _QUARTERS[None]
-        sums = slow.reshape(-1, len(t)) @ cos_sin(phases, SINE_TERMS)[1]
+        slow = weighted_powers(x, w, _TRIAL_TERMS)[:, None] * jnp.stack(parts)[None]
+        detuned = cycles[:, None] - x[:, None] * trials[None]
+        sums = overlaps(detuned, (), (), slow.reshape(-1, len(t)), SEARCH_TERMS)
         return sums, jnp.stack(norms[1:]) @ w if fstat else jnp.zeros(0)
 
     parts = [
@@ -180,7 +178,7 @@ def _about_trials(
         for pair, beat, rule, weight in zip(pairs, beats, frame.rules, weights, strict=True)
     ]
     sums, gram = (reduce(jnp.add, column) for column in zip(*parts, strict=True))
-    sums = sums.reshape(_SEARCH_TERMS, -1, 2, _TRIALS)
+    sums = sums.reshape(_TRIAL_TERMS, -1, 2, _TRIALS)
     series = lax.complex(sums[:, :, 0], sums[:, :, 1])
     if pairs[0].antenna:
         series = series[:, : 1 + fstat] + 1j * series[:, 1 + fstat :]
@@ -200,17 +198,12 @@ def _moments(
         t = once(t)
         x, cycles = frame.sample(beat, t)
         factors, norms = _amplitudes(pair, beat, t, fstat)
-        # As one array the two get a vectorised kernel. XLA would fuse each into the stack, which is not.
-        cos, sin = once(cos_sin(fractional(cycles)[None] + np.array([[0.25], [0.0]]))[1])
-        beats = [
-            factor.real * cos - factor.imag * sin if pair.antenna else factor * cos for factor in factors
-        ]
-        beats += [
-            factor.real * sin + factor.imag * cos if pair.antenna else factor * sin for factor in factors
-        ]
-        size = trend_weight(beat, t) * jnp.ones_like(t)
-        integrands = jnp.stack([*beats, *norms, size, size * (cycles + (beat.turns - frame.level))])
-        return weighted_powers(x, w * weight, _FINAL_TERMS) @ integrands.T
+        size, powers = trend_weight(beat, t) * jnp.ones_like(t), weighted_powers(x, w * weight, _FINAL_TERMS)
+        factors = jnp.stack(factors, axis=1)
+        signal, real = ((factors.real, factors.imag), ()) if pair.antenna else ((), (factors,))
+        beats = overlaps(jnp.broadcast_to(cycles[:, None], factors.shape), signal, real, powers)
+        integrands = jnp.stack([*norms, size, size * (cycles + (beat.turns - frame.level))])
+        return jnp.hstack([beats.reshape(_FINAL_TERMS, -1), powers @ integrands.T])
 
     parts = []
     for pair, rule, weight in zip(pairs, frame.rules, weights, strict=True):

@@ -166,7 +166,11 @@ def once(tree: Any) -> Any:
     It repeats any amount of cheap arithmetic, even across an optimisation barrier, but never a division. This
     one changes no value, though XLA cannot tell.
     """
-    return jax.tree.map(lambda leaf: leaf / jnp.where(jnp.isnan(leaf), 2, 1).astype(leaf.dtype), tree)
+
+    def divided(leaf: Any) -> Any:
+        return leaf / jnp.where(jnp.isnan(leaf), 2, 1).astype(leaf.dtype) if isinstance(leaf, Array) else leaf
+
+    return jax.tree.map(divided, tree)
 
 
 def unfused(true: Array, function: Callable[[], Array]) -> Array:

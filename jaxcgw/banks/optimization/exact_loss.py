@@ -9,10 +9,10 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxcgw.banks.optimization.loss import Loss, Points
-from jaxcgw.banks.overlaps.kernel import at_nodes, climb, overlaps, power_series
 from jaxcgw.banks.overlaps.sampled import MOST_OFFSET, OverlapTerms, SampledSky
 from jaxcgw.geometry.antenna import beam_coordinates, inner, plane_at, turning_at
 from jaxcgw.geometry.sky import SkyMaximize
+from jaxcgw.matching.overlap import at_nodes, climb, overlaps, power_series
 from jaxcgw.numerics.elementary import TAU, cos_sin
 from jaxcgw.numerics.loops import product, total
 from jaxcgw.support.pytree import static

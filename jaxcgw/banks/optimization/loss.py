@@ -11,7 +11,7 @@ from typing import Any, Self
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxcgw.geometry.ellipsoid import Ellipsoid
+from jaxcgw.geometry.ellipsoid import Ellipsoid, multiplier_step
 from jaxcgw.numerics.loops import total
 from jaxcgw.support.checks import array_module
 from jaxcgw.support.pytree import Pytree, static
@@ -139,11 +139,9 @@ class Loss(Pytree):
         xp, after = array_module(points, steps), points + self.tangent(points, scales, steps) / scales
         if self.patch is None:
             return after
-        # Newton's method for the multiplier, as in `Ellipsoid.project`.
         units, shifted = after[:3], scales[:3] ** 2
         for _ in range(_PROJECTIONS):
-            square = total(units**2)
-            shifted = shifted + ((xp.sqrt(square) - 1) * square / total(units**2 / shifted))[None]
+            shifted = shifted + multiplier_step(units, shifted)[None]
             units = after[:3] * scales[:3] ** 2 / shifted
         return xp.concatenate([units / xp.sqrt(total(units**2))[None], after[3:]])
 

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxcgw.banks.overlaps.kernel import at_nodes, climb, overlaps, power_series
 from jaxcgw.geometry.antenna import ANTENNA_HARMONICS, inner, plus_and_cross
 from jaxcgw.geometry.mean_motion import MeanMotion
 from jaxcgw.geometry.modes import OVER_FREQUENCY, WITH_AMPLITUDES, Maximize
 from jaxcgw.geometry.nodes import Nodes, over_data
+from jaxcgw.matching.overlap import at_nodes, climb, overlaps, power_series
 from jaxcgw.matching.polarisation import orthonormal
 from jaxcgw.model.antenna import polarisation_axes
 from jaxcgw.model.band import frequency_band

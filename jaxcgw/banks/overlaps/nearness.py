@@ -15,12 +15,12 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from jaxcgw.banks.overlaps.exact import Overlap, Pairs, emitted
-from jaxcgw.banks.overlaps.kernel import at_nodes
 from jaxcgw.banks.overlaps.neighbours import Tree
 from jaxcgw.banks.overlaps.screening import BIN
 from jaxcgw.geometry.antenna import ANTENNA_HARMONICS, ANTENNA_METRIC, dyad
 from jaxcgw.geometry.modes import OVER_FREQUENCY, WITH_AMPLITUDES
 from jaxcgw.geometry.nodes import Nodes
+from jaxcgw.matching.overlap import at_nodes
 from jaxcgw.model.observation import Place, noise_weights
 from jaxcgw.model.sky import direction
 from jaxcgw.model.source import Source

@@ -9,9 +9,9 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from jaxcgw.banks.overlaps.exact import Overlap
-from jaxcgw.banks.overlaps.kernel import at_nodes, climb, overlaps
 from jaxcgw.geometry.antenna import ANTENNA_HARMONICS
 from jaxcgw.geometry.nodes import Nodes, over_data
+from jaxcgw.matching.overlap import at_nodes, climb, overlaps
 from jaxcgw.numerics.elementary import TAU, cos_sin
 from jaxcgw.numerics.loops import total
 

@@ -1,7 +1,6 @@
 """A bound on what a bank loses of 2F from one direction, for every polarisation and a range of frequencies.
 
-A polarisation is a unit vector u of two complex amplitudes, or a point p of the Poincare sphere. The share
-that one template loses at one frequency is a Hermitian form in u, and so is linear in p. The best template
+The share that one template loses at one frequency is linear on the Poincare sphere. The best template
 loses no more than any weighted mean of several, and a linear function's maximum on the sphere is known. So
 any weights give a bound. The best weights solve a game between them and p; an inexact solution only loosens
 the bound. Where four templates or more share the polarisations, no one mean is close, and the sphere is taken
@@ -18,9 +17,10 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxcgw.banks.overlaps.kernel import at_nodes, climb, overlaps, power_series
+from jaxcgw.banks.overlaps.poincare import linear_form, polarised, share_forms
 from jaxcgw.banks.overlaps.sampled import MOST_OFFSET, OverlapTerms
 from jaxcgw.geometry.antenna import Symmetric, eigenvalues, plane_at, turning_at
+from jaxcgw.matching.overlap import at_nodes, climb, overlaps
 from jaxcgw.numerics.elementary import TAU
 from jaxcgw.numerics.loops import total
 from jaxcgw.support.backend import once
@@ -91,7 +91,7 @@ def bound_cells(terms: OverlapTerms, query: Query) -> Answer:
     # The weights may be anything, so they are chosen in single precision.
     rough = jax.tree.map(lambda part: part.astype(jnp.float32), (cycles, [], products, powers))
     weights, offsets, slack = _play(
-        _forms(overlaps(*rough)),
+        share_forms(overlaps(*rough)),
         *(one.astype(jnp.float32) for one in query[-2:]),
     )
     weights = weights.astype(float) / weights.astype(float).sum(axis=0)[None]
@@ -102,7 +102,7 @@ def bound_cells(terms: OverlapTerms, query: Query) -> Answer:
 
     def loss(scale: Array) -> Array:
         moments = overlaps(cycles - fall * (1 - scale)[None, None], [], products, powers[:1])
-        share = total((_linear(total(total(_polarised(moments)[0] ** 2))) * weights[None]).swapaxes(0, 1))
+        share = total((linear_form(total(total(polarised(moments)[0] ** 2))) * weights[None]).swapaxes(0, 1))
         return jnp.sqrt(jnp.maximum(1 - share[0] + _highest(-share[1:], query.cap), 0))
 
     ratio = query.low / query.high
@@ -138,23 +138,6 @@ def _phase_across(terms: OverlapTerms, query: Query, squares: list[Array]) -> Ar
     whole, first = (_norm((form[0], form[1], form[2])).max(axis=0) + bulging for form in (second, outside))
     greatest = abs(x).max(axis=(0, 1)) + abs(terms.phase).max(axis=1) @ bulge
     return jnp.minimum(whole, first + greatest * whole / 2)
-
-
-def _polarised(moments: Float[Array, "sums 4 2 *batch"]) -> Float[Array, "sums 2 2 4 *batch"]:
-    """The overlaps with a template's two patterns, of the polarisations a, b, a + b and a + i b."""
-    a, b = moments[:, 0::2], moments[:, 1::2]
-    return jnp.stack([a, b, a + b, a + jnp.stack([-b[:, :, 1], b[:, :, 0]], axis=2)], axis=3)
-
-
-def _linear(values: Float[Array, "4 *batch"]) -> Float[Array, "4 *batch"]:
-    """A Hermitian form's mean and its gradient in p, from its values at the four of `_polarised`."""
-    mean = (values[0] + values[1]) / 2
-    return jnp.stack([mean, values[0] - mean, values[2] / 2 - mean, values[3] / 2 - mean])
-
-
-def _forms(moments: Float[Array, "3 4 2 *batch"]) -> list[Float[Array, "4 *batch"]]:
-    """The share's Taylor coefficients in the template's frequency offset, each linear in p."""
-    return once([_linear(term) for term in power_series(once(_polarised(moments)))])
 
 
 def _play(
