@@ -21,6 +21,8 @@ _RESIZES, _SETTLED = (0.2, 0.4), 0.75
 for the typical hole up to the last, and then for the deep ones."""
 _IDLE = 0.5
 """The load under which a row may be removed. Each one that goes leaves a fault, so the rest are stretched."""
+_STRAIN = 0.1
+"""A row that is added leaves a fault too. So up to this share more templates come from a shorter period."""
 _GROWTH = 1.12
 """A bank grows by at most this factor a round."""
 
@@ -83,11 +85,11 @@ def anneal(descent: Descent, first: float, rounds: int, settings: Settings, *, t
     for index, temperature in enumerate(np.geomspace(first, last, rounds).tolist(), 1):
         reading, done = descent.round(temperature), index / rounds
         settings.tell(done, descent)
+        # The holes of a warm bank are a little shallower than they will end.
+        wanted = np.clip((reading.typical + temperature / 10) ** descent.loss.dimensions, 0.75, 1.25)
         if not to_radius:
             descent.rescale(1.0 if descent.method.mean else reading.typical)
-        elif index in resizes and periodic < 2:
-            # The holes of a warm bank are a little shallower than they will end.
-            wanted = np.clip((reading.typical + temperature / 10) ** descent.loss.dimensions, 0.75, 1.25)
+        elif index in resizes and periodic < 2 and not (periodic and 1 < wanted < 1 + _STRAIN):
             descent.resize(
                 max(round(len(descent) * wanted), periodic * np.count_nonzero(reading.loads > _IDLE), 1)
             )

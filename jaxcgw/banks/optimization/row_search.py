@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 
 from jaxcgw.banks.extent import Extent
-from jaxcgw.banks.optimization.annealing import COOL, SHORT, WARM, Settings, anneal
+from jaxcgw.banks.optimization.annealing import SHORT, WARM, Settings, anneal
 from jaxcgw.banks.optimization.descent import Descent
 from jaxcgw.banks.optimization.row_finish import Placed
 from jaxcgw.banks.optimization.rows import RowSpace
@@ -98,10 +98,10 @@ def moved_stacks(space: RowSpace, radius: float, settings: Settings) -> Descent:
 def moved_rows(space: RowSpace, radius: float, settings: Settings) -> Descent:
     """Rows whose holes are as deep as the radius."""
     if has_deep_stacks(space.extent, radius):
-        rows, first = space.placed(moved_stacks(space, radius, settings)).cut(radius, _MARGIN), COOL
+        rows = space.placed(moved_stacks(space, radius, settings)).cut(radius, _MARGIN)
     else:
-        rows, first = start_of(space, radius, False), WARM
-    return _annealed(descent_of(space, rows, radius, settings), settings.stage("moving rows"), first)
+        rows = start_of(space, radius, False)
+    return _annealed(descent_of(space, rows, radius, settings), settings.stage("moving rows"))
 
 
 def start_of(space: RowSpace, radius: float, mean: bool) -> Placed:
@@ -122,8 +122,8 @@ def moved_for_mean(space: RowSpace, radius: float, settings: Settings) -> Descen
     return _annealed(descent, settings.stage("moving rows"))
 
 
-def _annealed(descent: Descent, settings: Settings, first: float = WARM) -> Descent:
+def _annealed(descent: Descent, settings: Settings) -> Descent:
     # A round's cost grows with the rows, so many rows get fewer. For a few, rounds cost less than compiling.
     rounds = settings.effort * np.clip(10 * (2500 / len(descent)) ** 0.3, 12, 24)
     least = np.clip(2500 / len(descent), SHORT, 18)
-    return anneal(descent, first, round(max(rounds, least)), settings, to_radius=not descent.method.mean)
+    return anneal(descent, WARM, round(max(rounds, least)), settings, to_radius=not descent.method.mean)
