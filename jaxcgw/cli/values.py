@@ -100,7 +100,7 @@ def gps_time(text: str) -> float:
 
 def input_file(text: str) -> Path:
     """A file that exists."""
-    path = Path(os.path.expanduser(text.lstrip()))
+    path = Path(_path(text))
     if not os.path.exists(path):
         raise ArgumentTypeError(f"no such file: {text}")
     return path
@@ -108,7 +108,7 @@ def input_file(text: str) -> Path:
 
 def output_file(text: str) -> Path:
     """A file that can be written."""
-    path = os.path.expanduser(text.lstrip())
+    path = _path(text)
     if path.endswith(("/", os.sep)):
         raise ArgumentTypeError(f"cannot write {text}: it is a folder; give a file name")
     try:
@@ -157,6 +157,11 @@ def _file_in_format(text: str, format_of: Callable[[str], str]) -> Path:
     except ValueError as error:
         raise ArgumentTypeError(str(error)) from None
     return output_file(text)
+
+
+def _path(text: str) -> str:
+    """A file's name, without the space that hides one like -1.npz from argparse."""
+    return os.path.expanduser(re.sub(r"^ (?=-\.?\d)", "", text))
 
 
 def _plain(text: str) -> str:

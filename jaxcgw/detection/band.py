@@ -14,7 +14,16 @@ from jaxtyping import Bool, Float
 from jaxcgw.data.narrowband import Narrowband, Series
 from jaxcgw.detection.likelihood import added, total_power
 from jaxcgw.detection.modulations import Averaged, averaged
-from jaxcgw.detection.resampling import Layout, Reader, Resampled, blend_of, blended, check_length, resample
+from jaxcgw.detection.resampling import (
+    Layout,
+    Reader,
+    Resampled,
+    blend_of,
+    blended,
+    check_length,
+    gram_of,
+    resample,
+)
 from jaxcgw.fourier.grid import FrequencyGrid
 from jaxcgw.model.antenna import polarisation_axes
 from jaxcgw.model.constants import EARTH_SPEED
@@ -105,12 +114,12 @@ def _sums(
     """
     t, weights = own.t, series.weights
     between = partial(jnp.interp, series.times, t)
-    (a, b), frequency = jax.vmap(between)(own.patterns), between(frequency)
+    patterns, frequency = jax.vmap(between)(own.patterns), between(frequency)
     if means is not None:
         shift, power = _at_nodes(means, series, t, block)
         frequency, weights = frequency + shift, weights * power
     inside = (frequency >= series.low) & (frequency + reach <= series.high) & (series.times <= t[-1])
-    return jnp.stack([a * a, b * b, a * b]) @ weights, jnp.sum(~inside & (series.weights > 0))
+    return gram_of(patterns, weights), jnp.sum(~inside & (series.weights > 0))
 
 
 def _at_nodes(means: Averaged, series: Series, arrivals: Array, block: int) -> tuple[Array, Array]:

@@ -153,8 +153,14 @@ def resample(
     return Resampled(strain, jnp.stack(once(contract(axes, reader.arms(late)))), t + late, pace)
 
 
+def gram_of(patterns: Float[Array, "2 times"], weights: Float[AnyArray, " times"]) -> Float[Array, " 3"]:
+    """The weighted sums (aa, bb, ab) of the products of (F+, Fx)."""
+    a, b = patterns
+    return jnp.stack([a * a, b * b, a * b]) @ weights
+
+
 def blend_of(gram: Float[Array, " 3"]) -> Float[Array, "2 2"]:
-    """The two blends of (F+, Fx) whose powers add up to 2F, given the sums (aa, bb, ab)."""
+    """The two blends of (F+, Fx) whose powers add up to 2F, given their `gram_of`."""
     return jnp.stack(Projections(*jnp.eye(2, dtype=complex), *gram).normalised).real
 
 

@@ -12,7 +12,7 @@ from jaxtyping import Float
 
 from jaxcgw.data.sampling import Sampled, Track
 from jaxcgw.detection.likelihood import total_power
-from jaxcgw.detection.resampling import Layout, Reader, Resampled, blend_of, blended, resample
+from jaxcgw.detection.resampling import Layout, Reader, Resampled, blend_of, blended, gram_of, resample
 from jaxcgw.model.antenna import polarisation_axes
 from jaxcgw.model.source import Source
 from jaxcgw.model.wave import Wave
@@ -47,8 +47,8 @@ def row_power(
         own = resample(
             wave, axes, Reader.tabulated(track, t, data.gap, layout.block), clock, data.carrier, emitted
         )
-        a, b = patterns = own.patterns * scale
-        return own._replace(patterns=patterns), jnp.stack([a * a, b * b, a * b]) @ track.weights
+        patterns = own.patterns * scale
+        return own._replace(patterns=patterns), gram_of(patterns, track.weights)
 
     (tracks, grams), fft = zip(*map(follow, data.tracks), strict=True), LongFFT.of(length, np.float32)
 

@@ -97,3 +97,10 @@ def test_dates_agree_with_lalsuite_about_every_leap_second(rng):
 def test_durations_are_written_as_they_can_be_read():
     texts = {0.5: "0.5 s", 1800: "30 min", 43_200: "12 h", 31_557_600: "365.25 d"}
     assert all(values.duration_text(s) == text and values.duration(text) == s for s, text in texts.items())
+
+
+@pytest.mark.parametrize(("typed", "name"), [(" a.npz", " a.npz"), (" -1.npz", "-1.npz")])
+def test_a_file_name_loses_only_the_space_that_hid_it_from_argparse(typed, name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / name).touch()
+    assert str(values.input_file(typed)) == str(values.output_file(typed)) == name
