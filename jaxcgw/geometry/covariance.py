@@ -34,7 +34,7 @@ def whitened(features: Float[Any, "features nodes"], nodes: Nodes) -> Float[Any,
     else:
         starts = np.flatnonzero(np.diff(nodes.segment, prepend=-1))
         sums, totals = (np.add.reduceat(one, starts, axis=1) for one in (features * weight, weight))
-        means = (sums / np.where(totals > 0, totals, 1.0))[:, nodes.segment]
+        means = np.repeat(sums / np.where(totals > 0, totals, 1.0), np.bincount(nodes.segment), axis=1)
     return (features - means) * array_module(weight).sqrt(weight)
 
 

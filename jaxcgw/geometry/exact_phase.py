@@ -63,7 +63,7 @@ def converged_nodes(embedding: Embedding) -> Nodes:
     if embedding.nodes is not None:
         return embedding.nodes
     rng, network = np.random.default_rng(0), embedding.network
-    longest = min(DAY, embedding.motion.half, embedding.coherence_time or DAY) / 2
+    longest = min(DAY / 2, embedding.motion.half / 2, embedding.coherence_time or DAY)
     base = embedding.base
     if base.binary is not None:
         period = embedding.others.get("period", (base.binary.period,))[0]

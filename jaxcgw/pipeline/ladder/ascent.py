@@ -93,7 +93,8 @@ class Ladder:
         robust: Whether to discount what a line in one detector would explain.
         seed: Of the templates that fill a small population.
         mesh: A checked mesh, whose devices share the templates.
-        lanes: How many templates a CPU takes at once. A smaller population is filled up to that.
+        lanes: How many templates a CPU takes at once, if only the sky and the spin vary. A smaller population
+            is filled up to that.
     """
 
     def __init__(
@@ -114,7 +115,8 @@ class Ladder:
         self._orders = next((k for k, name in enumerate(box.names) if spin_order(name) != k), len(box.names))
         self._others, others = slice(self._orders, len(box.names)), len(box.names) - self._orders
         span = orbit_span(like) if others and box.frame is None else None
-        self._in_orbit, self._lanes = span is not None, lanes if span is None else GROUP
+        lanes = GROUP if span else LANES if others else lanes
+        self._in_orbit, self._lanes = span is not None, lanes
         self._spans, self._slots, self._weights = timing.spans(self.scanner, box, span or LONGEST_SPAN)
         self.least = GROUP if span else max(lanes // len(shells(others, PATCHES[0].radius)), _FEWEST)
 

@@ -71,6 +71,7 @@ class SearchModel(NamedTuple):
         sweep: The band that a template's frequency moves through, and what each second of the span adds.
         demodulations: How many a template takes on the ladder for each SFT, in the mean of a rung's steps.
         children: How many children it has on such a step.
+        startup: Its start-up, over that of a search whose phase is linear.
     """
 
     tables: SpanTables
@@ -85,6 +86,7 @@ class SearchModel(NamedTuple):
     sweep: Float[AnyArray, " 2"]
     demodulations: Real
     children: Real
+    startup: Real
 
     def _at(self, choice: Choice) -> SpanTables:
         halvings = jnp.log2(self.duration / choice.span)
@@ -112,7 +114,9 @@ class SearchModel(NamedTuple):
         groups = jnp.hypot(1, 0.5 + self.band / jnp.hypot(step * SLICE_COLUMNS, 2 * sweep))
         points, pieces = (self.band + groups * sweep) / step, at.seconds / LONGEST_PIECE
         if choice.follow is None:
-            return Costs(templates * points * step / self.band, 0.0, 0.0, rows * groups, _COHERENT_START)
+            return Costs(
+                templates * points * step / self.band, 0.0, 0.0, rows * groups, _COHERENT_START * self.startup
+            )
 
         copies, runs = jnp.maximum(self.copies(choice), 1), jnp.hypot(1, 1 + rows / ROWS_A_BLOCK)
         split = _in_parts(at.coarse, runs)  # each run of rows has coarse rows of its own
@@ -126,7 +130,7 @@ class SearchModel(NamedTuple):
         climb = climbers * (pieces * self.demodulations + _CHILD * spans * self.children)
         host = groups * (at.segments * rows + _ROWS_A_PIECE * runs * pieces)
         sums = (at.segments + _SUMS_A_TEMPLATE) * templates
-        return Costs(at.segments * coarse * copies * points, sums, climb, host, 1.0)
+        return Costs(at.segments * coarse * copies * points, sums, climb, host, self.startup)
 
     @jax.jit
     def cost(self, choice: Choice) -> Array:

@@ -47,6 +47,8 @@ _SKY_EXCESS = (1.45, 1.9)
 """The sky is curved, and shears the ends of the other ranges. Real lattices lie within a quarter of these."""
 _ORBIT_PIECE, _ORBIT_CHILD, _MODULATED = 2.2, 1.5, 8.0
 """In units of a plain demodulation: a piece of an SFT with an orbit, a child's orbit, and modulations."""
+_SAMPLED_START = 2.5
+"""A range of an orbit or a modulation takes a tiling that is sampled, and kernels that compile slowly."""
 
 _Logs = Float[Array, " 5"]
 """Of the span, the number of segments, the copies of a coarse row, the mismatch and `follow`."""
@@ -125,7 +127,7 @@ def first_plan(space: Space, obs: Network | Data, costs: Mapping[str, float] | N
 
     duration, noise = float(np.ptp(timeline.times)), (float(exposure.unit), float(exposure.noise_asd))
     excess = np.array(_SKY_EXCESS if axes[-1] else (1.05, 1.1))
-    sizes = excess, high - low, sweep, demodulations, children
+    sizes = excess, high - low, sweep, demodulations, children, _SAMPLED_START if axes[0] else 1.0
     model = SearchModel(tables, prices, duration, *noise, snrs, shares, *sizes)
     return Plan(space, duration, duration, (0.3, 0.3), None, model, timeline)
 

@@ -26,7 +26,7 @@ from jaxcgw.support.types import Real
 
 VERSION = 1
 
-_SCALARS = ("duration", "unit", "noise_asd", "band", "demodulations", "children")
+_SCALARS = ("duration", "unit", "noise_asd", "band", "demodulations", "children", "startup")
 _LAYOUT = {
     **dict.fromkeys(
         ("span", "coherence_time", "follow", *_SCALARS, *(f"costs.{x}" for x in Costs._fields)), "real"

@@ -20,7 +20,7 @@ from jaxcgw.pipeline.maxima import Leaders, Loudest
 from jaxcgw.pipeline.rows import kernels
 from jaxcgw.pipeline.rows.bands import Reception, ResampledBand
 from jaxcgw.pipeline.rows.kernels import Chunks, Columns, Setup, Shifts
-from jaxcgw.pipeline.rows.segments import coarse_count, coarse_rows, resolution, spindown_slopes
+from jaxcgw.pipeline.rows.segments import coarse_count, coarse_rows, lengthwise, resolution, spindown_slopes
 from jaxcgw.pipeline.rows.strips import Strip, Strips
 from jaxcgw.support.backend import on_cpu
 
@@ -142,8 +142,8 @@ class Searcher:
         room = max(CACHE_BYTES // (4 * self.setup.statistics * width), copies * len(segments))
         room = min(room, 8 ** math.ceil(math.log(copies * _distinct(serving), 8)))
         table = self._table((room + 2 * guard) * width)
-        # A stack runs through every spin-down, so rows of like spin-down may share more than neighbours do.
-        orders = [np.arange(len(serving)), *(np.argsort(x, kind="stable") for x in last.start.spindown[:1])]
+        # Neighbouring rows may run through every spin-down or orbit, and then a slab of them shares more.
+        orders = np.arange(len(serving)), lengthwise(segments[len(segments) // 4], last.start)
         for run in min((_runs(serving, order, room // copies) for order in orders), key=len):
             bases, filled = [], guard
             for index, (column, frequency, doppler) in enumerate(coarse):

@@ -82,6 +82,11 @@ def coarse_count(segment: Nodes, rows: Source, radius: float) -> float:
     return float(np.prod(np.hypot(1, sides / radius)))
 
 
+def lengthwise(segment: Nodes, rows: Source) -> Int[np.ndarray, " rows"]:
+    """The order of some rows along the axis on which their phases differ most."""
+    return np.argsort(_principal_points(segment, rows)[0][:, 0], kind="stable")
+
+
 def _principal_points(segment: Nodes, rows: Source) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The rows as points whose distances are r.m.s. phases, longest axis first; and the rest of `_fitted`."""
     batches = np.resize(np.arange(len(rows)), (-(-len(rows) // _ROWS_AT_ONCE), _ROWS_AT_ONCE))
