@@ -146,7 +146,7 @@ class Embedding:
             return None
         axes = np.maximum(self.top * self.unit_sky.axes, self.beam)
         sun = sun and sun._replace(strength=sun.strength * self.top)
-        return Ellipsoid(axes, self.unit_sky.frame, patch, self.motion.velocity, sun)
+        return Ellipsoid(axes, np.asarray(self.unit_sky.frame), patch, self.motion.velocity, sun)
 
     @cached_property
     def turn(self) -> Float[np.ndarray, "3 3"]:

@@ -12,11 +12,11 @@ import jaxcgw as cgw
 from tests.benchmarks.planning import CAS_A, DAY, FDOT, START, injected, network
 
 SET_UPS = {
-    "directed": [(128, 41, 0.083, 0.74, 75_000), (128, 24, 0.15, 1.2, None), (128, 32, 0.15, 0.7, None)],
+    "directed": [(128, 41, 0.083, 0.74, 75_000), (128, 28, 0.09, 0.5, None)],
     "orbit": [(32, 140, 0.165, 0.65, 13_000), (32, 64, 0.6, 0.3, None), (17, 1, None, 1.2, None)],
 }
-"""Days of data, segments, the two mismatches and `follow`. The first is a plan's, and the others are the
-deepest plain searches that were found for about its time."""
+"""Days of data, segments, the two mismatches and `follow`. The first is a plan's, and the second is the
+deepest plain search that was found for about its time."""
 
 
 def space_of(name, days):
