@@ -11,6 +11,7 @@ import numpy as np
 from jaxcgw.data.pieces import Pieces, cut_pieces
 from jaxcgw.data.series import Heterodyned, SFTs
 from jaxcgw.data.streams import Streams
+from jaxcgw.support.backend import is_traced
 from jaxcgw.support.checks import array_module, now_unless_traced, require_x64
 from jaxcgw.support.pytree import Pytree
 from jaxcgw.support.types import Real
@@ -142,7 +143,7 @@ def derived(data: Prepared, build: Callable[..., _Table], *options: Hashable) ->
 
 def _is_fixed(leaf: Any) -> bool:
     """Unlike a NumPy array, a JAX array cannot be changed in place."""
-    return isinstance(leaf, jax.Array) and array_module(leaf) is np
+    return isinstance(leaf, jax.Array) and not is_traced(leaf)
 
 
 def _on_device(tree: _Table) -> _Table:

@@ -130,9 +130,9 @@ Earth = CircularEarth | TabulatedEarth
 _ECCENTRICITY, _PERIHELION = 0.0167, math.radians(102.94)
 
 
-def kepler_velocity(from_sun: Vector) -> tuple[Array, Array]:
+def kepler_velocity(from_sun: Vector) -> tuple[Real, Real]:
     """Earth's velocity in the ecliptic, in units of c and to a part in a thousand, from its place alone."""
     (x, y, _), speed = from_sun, 2 * math.pi * AU / SIDEREAL_YEAR
-    scale = lax.rsqrt(jnp.asarray(x * x + y * y))
+    scale = (3 - (x * x + y * y) / AU**2) / (2 * AU)  # one over the distance; a root would split XLA's loop
     along_x, along_y = (_ECCENTRICITY * turn(_PERIHELION) for turn in (math.cos, math.sin))
     return -speed * (scale * y + along_y), speed * (scale * x + along_x)
