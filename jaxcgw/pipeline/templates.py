@@ -81,14 +81,14 @@ def on_own_tiling(job: SearchJob, ranges: Ranges, mismatch: tuple[float, float],
 
 
 def on_grid(job: SearchJob, ranges: Ranges, min_ff: float, bank: Bank | None) -> RowSearch:
-    """The search of a sky bank times a grid. Within a segment it may lose as much as along each axis."""
+    """The search of a sky bank times a grid. A segment may lose half as much as each axis."""
     old, directions = job.checkpoint, np.array(() if bank is None else (bank.theta, bank.phi), np.float32)
     job.record_request(*ranges.settings, min_ff, directions)
     if old.version == 2 or (old.version == 1 and (job.robust or job.follow)):
         raise old.foreign()
 
     def search_of(table: RowTable, certified_ff: float) -> RowSearch:
-        mismatch = radius_for(min_ff) ** 2, (2 + int(table.rows[0] > 1)) * (1 - certified_ff**2)
+        mismatch = radius_for(min_ff) ** 2 / 2, (2 + int(table.rows[0] > 1)) * (1 - certified_ff**2)
         return RowSearch.of(
             job, Cover(table, ranges.space, None, ranges.coherence_time, mismatch, certified_ff, True)
         )
