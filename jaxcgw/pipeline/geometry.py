@@ -5,12 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from jaxcgw.data.streams import Stream, Streams
-from jaxcgw.geometry.antenna import ANTENNA_METRIC
 from jaxcgw.geometry.ellipsoid import Ellipsoid
 from jaxcgw.model.observation import Observation
 
 
-def with_antenna(sky: Ellipsoid, metric: float = ANTENNA_METRIC) -> Ellipsoid:
+def with_antenna(sky: Ellipsoid, metric: float) -> Ellipsoid:
     """A sky that also tells apart directions, such as mirror images, that differ only in antenna pattern."""
     return replace(sky, axes=np.sqrt(sky.axes**2 + metric))
 

@@ -89,7 +89,7 @@ def run_round(
             def of_group(group: tuple[Holes, Array]) -> Array:
                 holes, counted = group
                 changes = holes.gradient * moves.at[holes.templates].get(mode="promise_in_bounds")
-                changes = changes.reshape(len(changes), -1)
+                changes = changes.reshape(len(changes), -1)  # a product with ones adds faster than a sum
                 return penalty(holes.loss + product(changes, jnp.ones_like(changes[0])), counted)
 
             restraint = loads if method.mean else _CURVATURE * (loads + 1)

@@ -142,9 +142,12 @@ class Searcher:
         room = max(CACHE_BYTES // (4 * self.setup.statistics * width), copies * len(segments))
         room = min(room, 8 ** math.ceil(math.log(copies * _distinct(serving), 8)))
         table = self._table((room + 2 * guard) * width)
-        # Neighbouring rows may run through every spin-down or orbit, and then a slab of them shares more.
-        orders = np.arange(len(serving)), lengthwise(segments[len(segments) // 4], last.start)
-        for run in min((_runs(serving, order, room // copies) for order in orders), key=len):
+        runs = _runs(serving, np.arange(len(serving)), room // copies)
+        if len(runs) > 1:
+            # Neighbouring rows may run through every spin-down or orbit, and then a slab of them shares more.
+            slabs = _runs(serving, lengthwise(segments[len(segments) // 4], last.start), room // copies)
+            runs = min(runs, slabs, key=len)
+        for run in runs:
             bases, filled = [], guard
             for index, (column, frequency, doppler) in enumerate(coarse):
                 needed, which = np.unique(column[run], return_inverse=True)

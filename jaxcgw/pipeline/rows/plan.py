@@ -26,6 +26,7 @@ from jaxcgw.pipeline.weighting import segment_weights
 from jaxcgw.support.checks import concrete_tree
 
 MAX_TEMPLATES = 1e15
+"""A core gets through some 1e12 a day."""
 
 _OVERHANG = 1.5
 
