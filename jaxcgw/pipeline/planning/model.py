@@ -39,6 +39,10 @@ _ROWS_A_PIECE = 55.0
 """What joining one SFT into a block's time series costs, in units of the host's work for a row."""
 _SUMS_A_TEMPLATE = 32.0
 """What ranking a semi-coherent template costs, in units of adding one segment."""
+_ROWS_EXCESS = 1.5
+"""Rows lie closer than a covering of their own would, since the step along them takes some mismatch."""
+_CACHED_POINTS, _UNCACHED = 2e5, 4.0
+"""A point of a transform that is far longer than this costs so many times as much."""
 _COHERENT_START = 0.7
 """The share of the start-up that is left with no sums and no ladder to compile."""
 
@@ -66,7 +70,7 @@ class SearchModel(NamedTuple):
         duration: From the start of the data to their end.
         snrs: Those of isotropic signals whose `h0` is `unit`, in all the data.
         shares: The share of the signals that has each.
-        excess: The templates and the rows of a real lattice, over those of a flat one that wastes nothing.
+        excess: The real numbers of templates and of coarse rows, over those of flat lattices with no waste.
         band: The width of the range of frequency.
         sweep: The band that a template's frequency moves through, and what each second of the span adds.
         demodulations: How many a template takes on the ladder for each SFT, in the mean of a rung's steps.
@@ -110,27 +114,25 @@ class SearchModel(NamedTuple):
         at, period = self._at(choice), self._period(choice)
         step = period * math.sqrt(12) / (2 * math.pi * choice.coherence_time)
         sweep, templates = self.sweep[0] + self.sweep[1] * choice.span, self.templates(choice)
-        rows = self.excess[1] * _covering(at.rows, choice.mismatch)
+        rows = _ROWS_EXCESS * self.excess[0] * _covering(at.rows, choice.mismatch)
         groups = jnp.hypot(1, 0.5 + self.band / jnp.hypot(step * SLICE_COLUMNS, 2 * sweep))
         points, pieces = (self.band + groups * sweep) / step, at.seconds / LONGEST_PIECE
+        a_row = points * (1 + (_UNCACHED - 1) / (1 + (_CACHED_POINTS * groups / points) ** 2))
         if choice.follow is None:
             return Costs(
-                templates * points * step / self.band, 0.0, 0.0, rows * groups, _COHERENT_START * self.startup
+                templates * a_row * step / self.band, 0.0, 0.0, rows * groups, _COHERENT_START * self.startup
             )
 
         copies, runs = jnp.maximum(self.copies(choice), 1), jnp.hypot(1, 1 + rows / ROWS_A_BLOCK)
-        split = _in_parts(at.coarse, runs)  # each run of rows has coarse rows of its own
-        # They are chosen among the tiling's own rows, and so are never closer together than those.
-        ratios = (at.coarse[1:] / (at.rows[1:] + 1)) ** (2 / np.arange(1, len(at.rows)))
-        coarse = _covering(
-            split, choice.within - (period / 2 / copies) ** 2 + choice.mismatch * ratios.sum() / 2
-        )
+        # Each run of rows chooses coarse rows of its own, from among those rows.
+        coarse = _covering(_in_parts(at.coarse, runs), choice.within - (period / 2 / copies) ** 2)
+        coarse = 1 / jnp.hypot(1 / (self.excess[1] * coarse), 1 / rows)
         spans = at.segments * (SPANS_A_SEGMENT**4 + (choice.coherence_time / LONGEST_SPAN) ** 4) ** 0.25
         climbers = 2 * (choice.follow + LEAST_COHORT * jnp.log2(choice.span / choice.coherence_time))
         climb = climbers * (pieces * self.demodulations + _CHILD * spans * self.children)
         host = groups * (at.segments * rows + _ROWS_A_PIECE * runs * pieces)
         sums = (at.segments + _SUMS_A_TEMPLATE) * templates
-        return Costs(at.segments * coarse * copies * points, sums, climb, host, self.startup)
+        return Costs(at.segments * coarse * copies * a_row, sums, climb, host, self.startup)
 
     @jax.jit
     def cost(self, choice: Choice) -> Array:

@@ -43,8 +43,8 @@ _FOLLOW_AN_HOUR = 1e7
 _STEPS, _RATE, _PENALTY = 400, 0.08, 30.0
 _THRIFT = 0.003
 """Doubling the work must gain 0.2% of depth, so a search that is as deep as any leaves its budget unspent."""
-_SKY_EXCESS = (1.45, 1.9)
-"""The sky is curved, and shears the ends of the other ranges. Real lattices lie within a quarter of these."""
+_SKY_EXCESS, _FLAT_EXCESS = (1.45, 0.85), (1.05, 1.6)
+"""The model's `excess`, from real lattices. The sky is curved, and shears the ends of the other ranges."""
 _ORBIT_PIECE, _ORBIT_CHILD, _MODULATED = 2.2, 1.5, 8.0
 """In units of a plain demodulation: a piece of an SFT with an orbit, a child's orbit, and modulations."""
 _SAMPLED_START = 2.5
@@ -126,7 +126,7 @@ def first_plan(space: Space, obs: Network | Data, costs: Mapping[str, float] | N
     children = np.mean(afresh * turned[0] * sky)
 
     duration, noise = float(np.ptp(timeline.times)), (float(exposure.unit), float(exposure.noise_asd))
-    excess = np.array(_SKY_EXCESS if axes[-1] else (1.05, 1.1))
+    excess = np.array(_SKY_EXCESS if axes[-1] else _FLAT_EXCESS)
     sizes = excess, high - low, sweep, demodulations, children, _SAMPLED_START if axes[0] else 1.0
     model = SearchModel(tables, prices, duration, *noise, snrs, shares, *sizes)
     return Plan(space, duration, duration, (0.3, 0.3), None, model, timeline)
