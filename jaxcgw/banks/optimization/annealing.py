@@ -16,9 +16,8 @@ one keep their order. Every descent ends cold."""
 SHORT = 6
 """The rounds of the shortest descent."""
 
-_RESIZES, _SETTLED = (0.2, 0.4), 0.75
-"""Shares of a descent. The number of templates is corrected at the first two, and the periods from then on:
-for the typical hole up to the last, and then for the deep ones."""
+_RESIZES = (0.2, 0.4)
+"""Shares of a descent at which the number of templates is corrected. From then on the periods are."""
 _IDLE = 0.5
 """The load under which a row may be removed. Each one that goes leaves a fault, so the rest are stretched."""
 _STRAIN = 0.1
@@ -83,8 +82,8 @@ def anneal(descent: Descent, first: float, rounds: int, settings: Settings, *, t
     if descent.method.climbing and not len(descent.reading.losses):
         descent.round(first, moving=False)
     for index, temperature in enumerate(np.geomspace(first, last, rounds).tolist(), 1):
-        reading, done = descent.round(temperature), index / rounds
-        settings.tell(done, descent)
+        reading = descent.round(temperature)
+        settings.tell(index / rounds, descent)
         # The holes of a warm bank are a little shallower than they will end.
         wanted = np.clip((reading.typical + temperature / 10) ** descent.loss.dimensions, 0.75, 1.25)
         if not to_radius:
@@ -94,7 +93,8 @@ def anneal(descent: Descent, first: float, rounds: int, settings: Settings, *, t
                 max(round(len(descent) * wanted), periodic * np.count_nonzero(reading.loads > _IDLE), 1)
             )
         elif periodic and index > max(resizes):
-            descent.stretch(reading.typical if done < _SETTLED else reading.deep)
+            # Cooling brings the deep holes down to the typical one, so they count only at the end.
+            descent.stretch(reading.typical if index < rounds else reading.deep)
     return descent
 
 
