@@ -97,7 +97,7 @@ class SearchModel(NamedTuple):
         return self.tables.interpolated(halvings, jnp.log2(choice.span / choice.coherence_time))
 
     def copies(self, choice: Choice) -> Array:
-        """How many times finer than the tiling's step in frequency a coarse row must be."""
+        """How many times finer than the tiling's step in frequency a coarse row must be, at least."""
         return self._period(choice) / 2 / jnp.sqrt(FREQUENCY_SHARE * choice.within)
 
     def _period(self, choice: Choice) -> Array:
@@ -123,7 +123,7 @@ class SearchModel(NamedTuple):
                 templates * a_row * step / self.band, 0.0, 0.0, rows * groups, _COHERENT_START * self.startup
             )
 
-        copies, runs = jnp.maximum(self.copies(choice), 1), jnp.hypot(1, 1 + rows / ROWS_A_BLOCK)
+        copies, runs = jnp.ceil(self.copies(choice)), jnp.hypot(1, 1 + rows / ROWS_A_BLOCK)
         # Each run of rows chooses coarse rows of its own, from among those rows.
         coarse = _covering(_in_parts(at.coarse, runs), choice.within - (period / 2 / copies) ** 2)
         coarse = 1 / jnp.hypot(1 / (self.excess[1] * coarse), 1 / rows)

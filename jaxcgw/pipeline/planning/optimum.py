@@ -51,7 +51,7 @@ _SAMPLED_START = 2.5
 """A range of an orbit or a modulation takes a tiling that is sampled, and kernels that compile slowly."""
 
 _Logs = Float[Array, " 5"]
-"""Of the span, the number of segments, the copies of a coarse row, the mismatch and `follow`."""
+"""Of the span, the number of segments, the least copies of a coarse row, the mismatch and `follow`."""
 
 
 def plan_search(
@@ -141,23 +141,22 @@ def best_plan(plan: Plan, budget: float) -> Plan:
     most_follow = _FOLLOW_AN_HOUR * max(budget / 3600, 1)
     high = np.log([duration, 2 ** (counts - 1), _MOST_COPIES, MISMATCHES[1], most_follow])
 
-    def optimum(start: np.ndarray, ladder: bool, **fixed: float) -> np.ndarray:
+    def optimum(start: np.ndarray, copies: int, segments: int | None = None) -> np.ndarray:
         least, most = low.copy(), high.copy()
-        for name, value in fixed.items():
-            least[index := ("span", "segments", "copies").index(name)] = most[index] = math.log(value)
-        return np.asarray(_descended(model, start.clip(least, most), least, most, budget, ladder))
+        least[2], most[2] = np.log([max(copies - 0.97, 1), copies])
+        if segments:
+            least[1] = most[1] = math.log(segments)
+        return np.asarray(_descended(model, start.clip(least, most), least, most, budget, segments != 1))
 
     starts = [
         np.array([high[0], low[1] + share * (high[1] - low[1]), 0.5, -0.5, 9.0]) for share in (0.2, 0.7)
     ]
-    found = [(optimum(starts[0], False, segments=1), False)]
+    found = [(optimum(starts[0], 1, 1), False)]
     if model.duration >= 2 * SHORTEST_SEGMENT:
-        smooth = min((optimum(start, True) for start in starts), key=lambda x: _loss(model, x, budget, True))
-        found += [
-            (optimum(smooth, True, segments=segments, copies=copies), True)
-            for segments in _whole_numbers(math.exp(smooth[1]))
-            for copies in _whole_numbers(math.exp(smooth[2]))
-        ]
+        # The cost jumps with the whole number of copies, so each has a descent of its own.
+        each = [(optimum(start, copies), copies) for start in starts for copies in range(1, _MOST_COPIES + 1)]
+        best, copies = min(each, key=lambda one: _loss(model, one[0], budget, True))
+        found += [(optimum(best, copies, segments), True) for segments in _whole_numbers(math.exp(best[1]))]
     plans = [_rounded(plan, logs, ladder) for logs, ladder in found]
     if not (affordable := [one for one in plans if one.cost <= budget]):
         least = 1.02 * min(float(one.cost) for one in plans) + 1
