@@ -9,7 +9,7 @@ import sys
 import time
 
 import jaxcgw as cgw
-from tests.benchmarks.planning import CAS_A, DAY, FDOT, START, injected, network
+from tests.benchmarks.planning import DAY, injected, network, space_of
 
 SET_UPS = {
     "directed": [(128, 41, 0.083, 0.74, 75_000), (128, 28, 0.09, 0.5, None)],
@@ -17,15 +17,6 @@ SET_UPS = {
 }
 """Days of data, segments, the two mismatches and `follow`. The first is a plan's, and the second is the
 deepest plain search that was found for about its time."""
-
-
-def space_of(name, days):
-    middle = START + days * DAY / 2
-    if name == "directed":
-        return cgw.Space(CAS_A.replace(ref_time=middle), f0=(100.0, 100.1), fdot=FDOT, fddot=(0, 5e-18))
-    orbit = cgw.Binary(2.3, 68023.7, middle)
-    star = cgw.Source.from_equatorial(100.0, 4.2757, -0.27297, ref_time=middle, binary=orbit)
-    return cgw.Space(star, f0=(100.0, 100.1), asini=(1.45, 3.25), t_asc=(middle - 150, middle + 150))
 
 
 def searched(name, days, segments, within, summed, follow):

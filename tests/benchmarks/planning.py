@@ -1,7 +1,7 @@
 """Whether a plan keeps its promises: `python -m tests.benchmarks.planning [CASE=BUDGET ...] [paper]`.
 
-The cases are `all-sky`, `directed` and `uneven`. Each is planned, and then searched in a new process with no
-compilation cache. Injections then give the h0 at which 90% of signals have a false alarm under 1%.
+The cases are `all-sky`, `directed`, `uneven` and `orbit`. Each is planned, and then searched in a new process
+with no compilation cache. Injections then give the h0 at which 90% of signals have a false alarm under 1%.
 `CASE=BUDGET=rivals` does the same for the two deepest set-ups of a hand-made grid.
 """
 
@@ -27,10 +27,18 @@ def network(days, asd=ASD):
     return [cgw.Observation.from_gps(name, START, days * DAY, noise_asd=asd) for name in ("H1", "L1")]
 
 
-def case(name):
+def space_of(name, days):
+    middle = START + days * DAY / 2
     if name == "directed":
-        space = cgw.Space(CAS_A, f0=(100.0, 100.1), fdot=FDOT, fddot=(0, 5e-18))
-        return space, cgw.simulate((), network(128), f_min=99.75, f_max=100.35)
+        return cgw.Space(CAS_A.replace(ref_time=middle), f0=(100.0, 100.1), fdot=FDOT, fddot=(0, 5e-18))
+    orbit = cgw.Binary(2.3, 68023.7, middle)
+    star = cgw.Source.from_equatorial(100.0, 4.2757, -0.27297, ref_time=middle, binary=orbit)
+    return cgw.Space(star, f0=(100.0, 100.1), asini=(1.45, 3.25), t_asc=(middle - 150, middle + 150))
+
+
+def case(name):
+    if days := {"directed": 128, "orbit": 32}.get(name):
+        return space_of(name, days), cgw.simulate((), network(days), f_min=99.75, f_max=100.35)
     space = cgw.Space(f0=(40.0, 40.05), fdot=FDOT)
     data = cgw.simulate((), network(64), f_min=39.9, f_max=40.15)
     if name == "all-sky":
@@ -119,4 +127,4 @@ def main(jobs):
 
 if __name__ == "__main__":
     usual = [f"{name}={budget}" for budget in (60, 600) for name in ("all-sky", "directed", "uneven")]
-    main(sys.argv[1:] or [*usual, "all-sky=60=rivals", "paper"])
+    main(sys.argv[1:] or [*usual, "orbit=150", "all-sky=60=rivals", "paper"])
