@@ -24,7 +24,7 @@ from tests.detection.lalsuite import de405
 from tests.io.lalsuite import run_program
 
 SIGNALS, FREE = 200, 100
-USUAL = ("all-sky,64,0.2,0.62", "all-sky,64,0.1,0.45", "directed,16,0.2,0.5", "uneven,64,0.1,0.4")
+USUAL = ("all-sky,64,0.1,0.45", "directed,12,0.2,0.5", "uneven,64,0.1,0.4")
 FLAGS = {"f0": "freq", "fdot": "f1dot", "fddot": "f2dot"}
 
 
@@ -81,8 +81,8 @@ def compare(folder, name, count, within, summed):
     outcomes = Outcomes(snrs, found, population)
     ratio = outcomes.amplitude(0.9)
     print(f"  in {seconds:.0f} s, a depth of {plan.depth / ratio:.1f}, to {outcomes.error(0.9) / ratio:.1%}")
-    for less in (1, 2, 3, 5):
-        if seconds / less > 50:
+    for less in (1, 2, 3, 5, 7, 9):
+        if seconds / less > 40:
             print(f"  a plan for 1/{less} of that: {cgw.plan_search(space, noise, seconds / less).depth:.1f}")
 
 
